@@ -15,18 +15,18 @@ from sensdask.errors import (
 from sensdask.version import __version__
 
 if TYPE_CHECKING:
-    from sensdask.interface.functions import simulate, sweep
-    from sensdask.model.loading import load_model
-    from sensdask.model.model import Model, Reaction
-    from sensdask.results.analysis import (
+    from sensdask.analysis.extrapolation import extrapolate
+    from sensdask.analysis.plots import plot_along, plot_methods, plot_ranked, plot_tuning
+    from sensdask.analysis.summaries import (
         confidence_interval,
         rank_parameters,
         relative_error,
         relative_sensitivity,
         to_table,
     )
-    from sensdask.results.extrapolation import extrapolate
-    from sensdask.results.plots import plot_along, plot_methods, plot_ranked, plot_tuning
+    from sensdask.interface.functions import simulate, sweep
+    from sensdask.model.loading import load_model
+    from sensdask.model.model import Model, Reaction
     from sensdask.results.store import open_results
 
 # Imported on first use, since Dask, numba and xarray take seconds to load.
@@ -34,15 +34,15 @@ _LAZY = {
     "interface.functions": ("simulate", "sweep"),
     "model.loading": ("load_model",),
     "model.model": ("Model", "Reaction"),
-    "results.analysis": (
+    "analysis.summaries": (
         "confidence_interval",
         "rank_parameters",
         "relative_error",
         "relative_sensitivity",
         "to_table",
     ),
-    "results.extrapolation": ("extrapolate",),
-    "results.plots": ("plot_along", "plot_methods", "plot_ranked", "plot_tuning"),
+    "analysis.extrapolation": ("extrapolate",),
+    "analysis.plots": ("plot_along", "plot_methods", "plot_ranked", "plot_tuning"),
     "results.store": ("open_results",),
 }
 

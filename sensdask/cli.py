@@ -88,9 +88,9 @@ def _parser() -> argparse.ArgumentParser:
 
 
 def _run(arguments: argparse.Namespace) -> None:
+    from sensdask.analysis.tables import format_table
     from sensdask.interface.functions import FailedJobs, run_sweep
     from sensdask.interface.sweep_file import read_sweep_file
-    from sensdask.results.tables import format_table
 
     options = {
         name: getattr(arguments, name) for name in ("workers", "scheduler", "cluster", "jobs")
@@ -116,8 +116,8 @@ def _run(arguments: argparse.Namespace) -> None:
 
 
 def _show(arguments: argparse.Namespace) -> None:
+    from sensdask.analysis.tables import format_csv, format_table
     from sensdask.results.store import open_results
-    from sensdask.results.tables import format_csv, format_table
 
     results = open_results(arguments.store)
     print((format_csv if arguments.csv else format_table)(results).rstrip("\n"))
@@ -126,7 +126,7 @@ def _show(arguments: argparse.Namespace) -> None:
 
 
 def _plot(arguments: argparse.Namespace) -> None:
-    from sensdask.results.plots import save_overview
+    from sensdask.analysis.plots import save_overview
     from sensdask.results.store import open_results
 
     save_overview(open_results(arguments.store), arguments.out)

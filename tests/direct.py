@@ -5,36 +5,37 @@ from threading import Event
 import numpy as np
 
 import sensdask as sd
-from sensdask.estimators.job import Job
-from sensdask.estimators.registry import ESTIMATORS, PLAIN
+from sensdask.estimators import registry
+from sensdask.estimators.settings import SETTINGS, completed
+from sensdask.simulation.job import Job
 
 
 def job_for(model, method, outputs, times, thetas=(), **settings):
     if isinstance(model, str):
         model = sd.Model.from_antimony(model) if ">" in model else sd.load_model(model)
-    estimator = ESTIMATORS.get(method, PLAIN)
-    if method.startswith("tau"):
-        settings.setdefault("scheme", "euler")
-    settings = {"M0": 10.0, **settings}
-    unused = {"scheme", "tau_max", "M0", "h"} - estimator.settings
+    options = {name: settings.pop(name) for name in ("max_steps", "has_rtol") if name in settings}
+    is_exact_simulation = method == "simulate" and "scheme" not in settings
+    used = () if is_exact_simulation else registry.estimator_of(method).settings
+    labels = {name: settings.get(name, SETTINGS[name].default) for name in used}
     return Job(
         method,
         model.network,
         {text: model.parse_output(text) for text in np.atleast_1d(outputs).tolist()},
         tuple(np.atleast_1d(times).astype(float).tolist()),
         tuple(np.atleast_1d(thetas).tolist()),
-        **{name: value for name, value in settings.items() if name not in unused},
+        completed(labels, 1.0),
+        **options,
     )
 
 
 def run_job(job, samples, seed=1):
     """The tuning and the tally."""
-    estimator, stop = ESTIMATORS.get(job.method, PLAIN), Event()
-    tuning = estimator.prepare(job, np.random.SeedSequence([seed, 0]), stop)
+    stop = Event()
+    tuning = registry.prepare(job, np.random.SeedSequence([seed, 0]), stop)
     total = None
     for block, start in enumerate(range(0, samples, tuning.block_size), 1):
         size = min(tuning.block_size, samples - start)
-        tally = estimator.sample(job, tuning, size, np.random.SeedSequence([seed, block]), stop)
+        tally = registry.sample(job, tuning, size, np.random.SeedSequence([seed, block]), stop)
         total = tally if total is None else total + tally
     return tuning, total
 

@@ -6,17 +6,20 @@ from pathlib import Path
 import pytest
 
 PACKAGE = Path(__file__).parents[1] / "sensdask"
-LAYERS = ["model", "results", "kernels", "estimators", "execution", "interface"]
+LAYERS = [
+    *("symbolic", "model", "stats", "kernels", "simulation", "estimators"),
+    *("results", "analysis", "execution", "interface"),
+]
 OWNERS = {
-    "libsbml": "model",
-    "antimony": "model",
-    "zarr": "results",
-    "matplotlib": "results",
-    "numba": "kernels",
-    "llvmlite": "kernels",
-    "dask": "execution",
-    "distributed": "execution",
-    "dask_jobqueue": "execution",
+    "libsbml": ("symbolic/", "model/reading/"),
+    "antimony": "model/reading/",
+    "zarr": "results/",
+    "matplotlib": "analysis/plots/",
+    "numba": "kernels/numba_support/",
+    "llvmlite": "kernels/numba_support/",
+    "dask": "execution/",
+    "distributed": "execution/",
+    "dask_jobqueue": "execution/",
 }
 
 
@@ -38,6 +41,7 @@ def test_a_layer_imports_only_what_it_may(layer):
         (file.name, ".".join(path))
         for file in (PACKAGE / layer).rglob("*.py")
         for path in imported(file)
-        if OWNERS.get(path[0], layer) != layer or (path[0] == "sensdask" and path[1] in later)
+        if not file.relative_to(PACKAGE).as_posix().startswith(OWNERS.get(path[0], layer))
+        or (path[0] == "sensdask" and path[1] in later)
     ]
     assert wrong == []

@@ -7,7 +7,7 @@ import os
 import subprocess
 import sys
 import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -17,9 +17,10 @@ from distributed import Client, LocalCluster
 
 import sensdask as sd
 from sensdask.estimators import registry
-from sensdask.estimators.job import Estimator, Stopped
-from sensdask.results.moments import Moments
-from sensdask.results.tally import Tally, Tuning
+from sensdask.simulation.job import Stopped
+from sensdask.stats.moments import Moments
+from sensdask.stats.tally import Tally
+from sensdask.stats.tuning import Tuning
 
 BLOCK = 100
 ROOT = Path(__file__).parents[1]
@@ -38,7 +39,7 @@ class Toys:
         self.pilots.append(job)
         constant = np.random.default_rng(seed).uniform(1, 2, (len(job.thetas), len(job.times)))
         certain = np.zeros((len(job.thetas), len(job.outputs)), bool)
-        return Tuning(BLOCK, certain, {"C": constant})
+        return Tuning(BLOCK, certain, {"C": constant} if "M0" in job.settings else {})
 
     def sample(self, job, tuning, count, seed, stop):
         start, block = time.monotonic(), seed.spawn_key[-1]
@@ -49,18 +50,13 @@ class Toys:
         noise = np.random.default_rng(seed).normal(size=shape)
         draws = np.array([toy_mean(job, theta) + noise for theta in job.thetas])
         seconds = time.monotonic() - start
-        return Tally(count, Moments.of(draws), Moments.of(noise), None, 0.0, 0.0, seconds)
+        moments = {"sensitivity": Moments.of(draws), "expectation": Moments.of(noise)}
+        return Tally(count, moments, {"leaps": 0.0, "clamped_leaps": 0.0, "seconds": seconds})
 
     def estimators(self):
-        def toy(name, settings=(), **more):
-            return Estimator(name, self.prepare, self.sample, frozenset(settings), **more)
-
-        leap_settings = ("scheme", "tau_max", "aux_tau_max", "epsilon", "M0", "pilot_paths")
         return [
-            toy("eipa", ("M0", "pilot_paths")),
-            toy("tauipa", leap_settings, schemes=("euler", "midpoint", "adaptive")),
-            toy("ecfd", ("h",)),
-            toy("gt", shares_paths=True, ignores_thetas=True),
+            replace(registry.ESTIMATORS[name], prepare=self.prepare, sample=self.sample)
+            for name in ("eipa", "tauipa", "ecfd", "gt")
         ]
 
     def drawn(self):
@@ -68,8 +64,8 @@ class Toys:
 
 
 def toy_mean(job, theta):
-    settings = (job.M0, job.h, job.aux_tau_max if job.aux_tau_max != np.inf else 0)
-    return job.network.parameters[theta] + 10 * sum(setting or 0 for setting in settings)
+    settings = (job.settings.get(name, 0) for name in ("M0", "h", "aux_tau_max"))
+    return job.network.parameters[theta] + 10 * sum(x for x in settings if x != np.inf)
 
 
 def wait_for_stop(stop, seconds=20):

@@ -13,16 +13,17 @@ import numpy as np
 from numpy.random import SeedSequence
 
 from sensdask.estimators import ipa
-from sensdask.estimators.job import JOBS_CACHED, Job
-from sensdask.estimators.lowering import Lowered, lower
 from sensdask.estimators.outputs import Outputs
-from sensdask.estimators.runs import PairRun, PathRun, leap_counts, substream
-from sensdask.estimators.survey import block_size, rehearse_exactly, work_per_path
 from sensdask.kernels import starts
-from sensdask.model.derivative import has_kink
 from sensdask.model.dynamics import Dynamics
-from sensdask.results.moments import Floats, Moments
-from sensdask.results.tally import Tally, Tuning
+from sensdask.simulation.job import JOBS_CACHED, Job
+from sensdask.simulation.lowering import Lowered, lower
+from sensdask.simulation.runs import PairRun, PathRun, leap_counts, substream
+from sensdask.simulation.survey import block_size, rehearse_exactly, work_per_path
+from sensdask.stats.moments import Floats, Moments
+from sensdask.stats.tally import Tally
+from sensdask.stats.tuning import Tuning
+from sensdask.symbolic.derivative import has_kink
 
 _PATHS_THAT_SEEK_KINKS = 2048
 
@@ -37,7 +38,7 @@ def _sides(job: Job, keyed: bool) -> tuple[Lowered, Lowered]:
     outputs = list(job.outputs.values())
     low, high = (
         lower(job, Dynamics(job.network, {theta: value}), outputs, keyed=keyed)
-        for value in job.network.parameters[theta] + np.array([-0.5, 0.5]) * _step(job)
+        for value in job.network.parameters[theta] + np.array([-0.5, 0.5]) * job.settings["h"]
     )
     return low, high
 
@@ -47,23 +48,19 @@ def _outputs(job: Job) -> Outputs:
     return Outputs.of(job)
 
 
-def _moments(job: Job, differences: Floats) -> Moments:
+def _moments(job: Job, differences: Floats) -> dict[str, Moments]:
     count = len(job.outputs)
     evidence = _outputs(job).evidence(0, np.count_nonzero(differences[-count:], axis=-1))
-    return Moments.of(differences[None, :count]).resting_on(evidence)
-
-
-def _step(job: Job) -> float:
-    assert job.h is not None
-    return job.h
+    return {"sensitivity": Moments.of(differences[None, :count]).resting_on(evidence)}
 
 
 def _refuse_kinks(job: Job, seed: SeedSequence, stop: Event) -> None:
     """A difference would pass off the mean of two one-sided derivatives as the derivative."""
     formulas = [*(channel.propensity for channel in job.network.channels), *job.outputs.values()]
     if any(has_kink(formula, job.thetas[0]) for formula in formulas):
-        paths = max(job.pilot_paths, _PATHS_THAT_SEEK_KINKS)
-        PathRun(ipa.set_up(job).main, paths, seed, placement=starts.MEASURE).finish(stop)
+        PathRun(
+            ipa.set_up(job).main, _PATHS_THAT_SEEK_KINKS, seed, placement=starts.MEASURE
+        ).finish(stop)
 
 
 def prepare(job: Job, seed: SeedSequence, stop: Event, *, keyed: bool) -> Tuning:
@@ -81,18 +78,18 @@ def sample_cfd(job: Job, tuning: Tuning, samples: int, seed: SeedSequence, stop:
     sides = _sides(job, False)
     batches = np.zeros((samples, starts.BATCH_COLUMNS))
     batches[:, starts.FOR_SAMPLE] = np.arange(samples)
-    batches[:, starts.COUNT], batches[:, starts.WEIGHT] = 1.0, 1.0 / _step(job)
+    batches[:, starts.COUNT], batches[:, starts.WEIGHT] = 1.0, 1.0 / job.settings["h"]
     used = np.zeros(3, np.int64)
     used[starts.BATCHES] = samples
     queue = starts.Queue(sides[0].path.initial[None], batches, used)
     pairs = PairRun(sides, samples, seed, queue, entries=[(0, -1)], goals=np.array(job.times))
     pairs.drain(stop, last_call=True)
-    return Tally(samples, _moments(job, pairs.sums[0]), None, None, *leap_counts(pairs))
+    return Tally(samples, _moments(job, pairs.sums[0]), leap_counts(pairs))
 
 
 def sample_crp(job: Job, tuning: Tuning, samples: int, seed: SeedSequence, stop: Event) -> Tally:
     """Keyed paths need not run side by side: the same seed is all that couples them."""
     sides = _sides(job, True)
     low, high = (PathRun(side, samples, seed).finish(stop) for side in sides)
-    moments = _moments(job, (high.outputs - low.outputs) / _step(job))
-    return Tally(samples, moments, None, None, *leap_counts(low, high))
+    moments = _moments(job, (high.outputs - low.outputs) / job.settings["h"])
+    return Tally(samples, moments, leap_counts(low, high))

@@ -17,17 +17,18 @@ from numpy.typing import NDArray
 
 from sensdask.errors import SimulationError
 from sensdask.estimators.ipa import slope_entries
-from sensdask.estimators.job import JOBS_CACHED, Job
-from sensdask.estimators.lowering import Entry, Lowered, ScoreEntry, lower
 from sensdask.estimators.outputs import Outputs
-from sensdask.estimators.runs import PathRun, substream
-from sensdask.estimators.survey import block_size, work_per_path
-from sensdask.model.algebra import all_of, apply, div, mul, select
 from sensdask.model.dynamics import Dynamics
-from sensdask.model.expr import ZERO, const
 from sensdask.model.likelihood import is_flat_where_zero, power_of
-from sensdask.results.moments import Floats, Moments
-from sensdask.results.tally import Tally, Tuning
+from sensdask.simulation.job import JOBS_CACHED, Job
+from sensdask.simulation.lowering import Entry, Lowered, ScoreEntry, lower
+from sensdask.simulation.runs import PathRun, substream
+from sensdask.simulation.survey import block_size, work_per_path
+from sensdask.stats.moments import Floats, Moments
+from sensdask.stats.tally import Tally
+from sensdask.stats.tuning import Tuning
+from sensdask.symbolic.algebra import all_of, apply, div, mul, select
+from sensdask.symbolic.expr import ZERO, const
 
 _LEAST_SHARE_OF_SPREAD = 0.2
 
@@ -118,7 +119,7 @@ def prepare(job: Job, seed: SeedSequence, stop: Event, *, centred: bool) -> Tuni
     work = work_per_path(lowered, substream(seed, 0), stop)
     centre = np.zeros((outputs.count, len(job.times)))
     if centred:
-        pilot = PathRun(lowered, job.pilot_paths, substream(seed, 1)).finish(stop)
+        pilot = PathRun(lowered, job.settings["pilot_paths"], substream(seed, 1)).finish(stop)
         centre = pilot.outputs[: outputs.count].mean(axis=-1)
     # Sized for all the parameters, so that one theta's samples do not depend on the others.
     size = block_size(job, work, copies=2 + len(job.network.parameters) // outputs.count)
@@ -138,4 +139,4 @@ def sample(job: Job, tuning: Tuning, samples: int, seed: SeedSequence, stop: Eve
         evidence *= has_joint_tail(moments, spread, scores)
         by_theta.append(moments.resting_on(outputs.evidence(p, evidence)))
     expectation = Moments.of(paths.outputs[: outputs.count])
-    return Tally(samples, Moments.stack(by_theta), expectation, None)
+    return Tally(samples, {"sensitivity": Moments.stack(by_theta), "expectation": expectation})

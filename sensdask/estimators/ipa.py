@@ -6,23 +6,24 @@ At about M0 points on it, a coupled pair of auxiliary paths samples D_k. With ex
 estimate is unbiased. With leaps its bias has the order of the scheme, whatever M0 is.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import lru_cache
 from threading import Event
 
 import numpy as np
 from numpy.random import SeedSequence
 
-from sensdask.estimators.job import JOBS_CACHED, Job
-from sensdask.estimators.lowering import Entry, Lowered, lower
 from sensdask.estimators.outputs import Outputs
-from sensdask.estimators.runs import PairRun, PathRun, leap_counts, run_with_pairs, substream
-from sensdask.estimators.survey import block_size, rehearse_exactly, work_per_path
-from sensdask.kernels.simd import GROUP
+from sensdask.kernels.numba_support.simd import GROUP
 from sensdask.kernels.starts import MEASURE, THINNED
 from sensdask.model.dynamics import Dynamics
-from sensdask.results.moments import Floats, Moments
-from sensdask.results.tally import Tally, Tuning
+from sensdask.simulation.job import JOBS_CACHED, Job
+from sensdask.simulation.lowering import Entry, Lowered, lower
+from sensdask.simulation.runs import PairRun, PathRun, leap_counts, run_with_pairs, substream
+from sensdask.simulation.survey import block_size, rehearse_exactly, work_per_path
+from sensdask.stats.moments import Floats, Moments
+from sensdask.stats.tally import Tally
+from sensdask.stats.tuning import Tuning
 
 
 @dataclass(frozen=True)
@@ -46,18 +47,20 @@ def slope_entries(job: Job, dynamics: Dynamics, outputs: Outputs) -> list[Entry]
 def set_up(job: Job) -> Setup:
     dynamics, outputs = Dynamics(job.network), Outputs.of(job)
     main = lower(job, dynamics, outputs.recorded, entries=slope_entries(job, dynamics, outputs))
-    pair_job = replace(job, tau_max=job.aux_tau_max or job.tau_max)
+    pair_job = job.with_settings(
+        tau_max=job.settings.get("aux_tau_max", job.settings.get("tau_max"))
+    )
     return Setup(outputs, main, lower(pair_job, dynamics, list(job.outputs.values())))
 
 
-def normalizing_constants(mass: Floats, times: Floats, pairs: float) -> Floats:
+def normalizing_constants(totals: Floats, times: Floats, pairs: float) -> Floats:
     """C for each interval, from its integral of Σ|∂λ/∂θ|, along the last axis.
 
     It is the constant that the interval's end would get if asked for alone. The intervals before
     have smaller ones, so each time is at least as precise as alone. Any positive C is unbiased:
     where the pilot found nothing, take the next, or else that of a slope of 1.
     """
-    so_far = np.cumsum(mass, axis=-1)
+    so_far = np.cumsum(totals, axis=-1)
     first_found = np.where(so_far > 0, so_far, np.inf).min(axis=-1, keepdims=True)
     fallback = np.where(np.isfinite(first_found), first_found, times)
     return np.where(so_far > 0, so_far, fallback) / pairs
@@ -67,12 +70,12 @@ def prepare(job: Job, seed: SeedSequence, stop: Event) -> Tuning:
     """Select-Normalizing-Constant."""
     setup = set_up(job)
     path_work = work_per_path(setup.main, substream(seed, 0), stop)
-    pilot = PathRun(setup.main, job.pilot_paths, substream(seed, 1), placement=MEASURE)
-    mass = pilot.finish(stop).mass.sum(axis=0) / job.pilot_paths
-    constants = normalizing_constants(mass, pilot.goals, job.M0 or 1.0)
+    pilot = PathRun(setup.main, job.settings["pilot_paths"], substream(seed, 1), placement=MEASURE)
+    totals = pilot.finish(stop).totals.sum(axis=0) / job.settings["pilot_paths"]
+    constants = normalizing_constants(totals, pilot.goals, job.settings["M0"])
     rehearse_exactly(job, setup.main.dynamics, lambda j: _run(j, constants, GROUP, seed, stop))
-    finer = job.tau_max / job.aux_tau_max if job.tau_max and job.aux_tau_max else 1.0
-    pairs = float(np.sum(mass / constants)) * (finer if np.isfinite(finer) else 1.0)
+    finer = job.settings["tau_max"] / job.settings["aux_tau_max"] if job.scheme else 1.0
+    pairs = float(np.sum(totals / constants)) * (finer if np.isfinite(finer) else 1.0)
     size = block_size(job, path_work * (1.0 + pairs), copies=2)
     return Tuning(size, setup.outputs.certain, {"C": constants[None]})
 
@@ -81,7 +84,7 @@ def _run(
     job: Job, constants: Floats, samples: int, seed: SeedSequence, stop: Event
 ) -> tuple[PathRun, PairRun]:
     setup = set_up(job)
-    paths = PathRun(setup.main, samples, seed, placement=THINNED, spacing=constants)
+    paths = PathRun(setup.main, samples, seed, placement=THINNED, constants=constants)
     return paths, run_with_pairs(paths, setup.auxiliary, substream(seed, 2), stop)
 
 
@@ -89,10 +92,9 @@ def sample(job: Job, tuning: Tuning, samples: int, seed: SeedSequence, stop: Eve
     """GenerateSample, with EvaluateCoupledDifference for every start that it queues."""
     outputs = set_up(job).outputs
     paths, pairs = _run(job, tuning.arrays["C"][0], samples, seed, stop)
-    return Tally(
-        samples,
-        Moments.stack([outputs.moments(0, pairs.sums[0], paths.outputs)]),
-        Moments.of(paths.outputs[: outputs.count]),
-        paths.mass.sum(axis=0)[None],
-        *leap_counts(paths, pairs),
-    )
+    moments = {
+        "sensitivity": Moments.stack([outputs.moments(0, pairs.sums[0], paths.outputs)]),
+        "expectation": Moments.of(paths.outputs[: outputs.count]),
+    }
+    sums = {"pairs": paths.totals.sum(axis=0)[None]}
+    return Tally(samples, moments, {**sums, **leap_counts(paths, pairs)})

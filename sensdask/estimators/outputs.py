@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from sensdask.estimators.job import Job
-from sensdask.model.derivative import derivative
-from sensdask.model.expr import ZERO, Expr
 from sensdask.model.structure import influence
-from sensdask.results.moments import Floats, Moments
+from sensdask.simulation.job import Job
+from sensdask.stats.moments import Floats, Moments
+from sensdask.symbolic.derivative import derivative
+from sensdask.symbolic.expr import ZERO, Expr
 
 
 @dataclass(frozen=True)

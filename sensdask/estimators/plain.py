@@ -6,13 +6,14 @@ from threading import Event
 import numpy as np
 from numpy.random import SeedSequence
 
-from sensdask.estimators.job import JOBS_CACHED, Job
-from sensdask.estimators.lowering import Lowered, lower
-from sensdask.estimators.runs import PathRun, leap_counts
-from sensdask.estimators.survey import block_size, rehearse_exactly, work_per_path
 from sensdask.model.dynamics import Dynamics
-from sensdask.results.moments import Moments
-from sensdask.results.tally import Tally, Tuning
+from sensdask.simulation.job import JOBS_CACHED, Job
+from sensdask.simulation.lowering import Lowered, lower
+from sensdask.simulation.runs import PathRun, leap_counts
+from sensdask.simulation.survey import block_size, rehearse_exactly, work_per_path
+from sensdask.stats.moments import Moments
+from sensdask.stats.tally import Tally
+from sensdask.stats.tuning import Tuning
 
 
 @lru_cache(JOBS_CACHED)
@@ -31,4 +32,4 @@ def sample(job: Job, tuning: Tuning, samples: int, seed: SeedSequence, stop: Eve
     lowered = _lowered(job)
     paths = PathRun(lowered, samples, seed).finish(stop)
     expectation = Moments.of(paths.outputs)
-    return Tally(samples, None, expectation, None, *leap_counts(paths))
+    return Tally(samples, {"expectation": expectation}, leap_counts(paths))

@@ -3,25 +3,51 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from threading import Event
 from time import thread_time
 
-from sensdask.estimators import auto, finite_difference, girsanov, ipa, plain
-from sensdask.estimators.job import Estimator
-from sensdask.estimators.schemes import SCHEMES
-from sensdask.kernels.compiling import load
+from numpy.random import SeedSequence
+
+from sensdask.estimators import finite_difference as fd
+from sensdask.estimators import girsanov, ipa, plain
+from sensdask.estimators.auto import sampling as auto
+from sensdask.estimators.estimator import Estimator
+from sensdask.estimators.settings import Trait
+from sensdask.kernels.numba_support.compiling import load
 from sensdask.kernels.pairs import advance_pairs
 from sensdask.kernels.paths import advance_paths
-from sensdask.results.tally import Tally
+from sensdask.simulation.job import Job
+from sensdask.stats.tally import Tally
+from sensdask.stats.tuning import Tuning
 
-__all__ = ["ESTIMATORS", "PLAIN", "SCHEMES", "load_kernels"]
+_IPA = ipa.prepare, ipa.sample
+_CFD = partial(fd.prepare, keyed=False), fd.sample_cfd
+_CRP = partial(fd.prepare, keyed=True), fd.sample_crp
+_GT = partial(girsanov.prepare, centred=False), girsanov.sample
+_CGT = partial(girsanov.prepare, centred=True), girsanov.sample
+_SHARED = partial(Estimator, unbiased=True, shares_paths=True)
 
-_LEAPS = frozenset({"scheme", "tau_max", "epsilon"})
-_PILOT = frozenset({"pilot_paths"})
-_PAIRS = _PILOT | {"M0"}
-_STEP = frozenset({"h"})
-_ALL_SCHEMES = tuple(SCHEMES)
-# Common uniforms couple two paths only while they leap at the same times.
-_FIXED_STEP_SCHEMES = tuple(name for name, scheme in SCHEMES.items() if scheme.needs_tau_max)
+PLAIN = Estimator("simulate", plain.prepare, plain.sample, Trait.LEAPS)
+
+ESTIMATORS = {
+    estimator.name: estimator
+    for estimator in [
+        Estimator("tauipa", *_IPA, Trait.PILOT | Trait.THINS | Trait.LEAPS),
+        Estimator("eipa", *_IPA, Trait.PILOT | Trait.THINS, unbiased=True),
+        Estimator("ecfd", *_CFD, Trait.DIFFERENCES),
+        Estimator("ecrp", *_CRP, Trait.DIFFERENCES),
+        Estimator("taucfd", *_CFD, Trait.DIFFERENCES | Trait.LEAPS),
+        # Common uniforms couple two paths only while they leap at the same times.
+        Estimator("taucrp", *_CRP, Trait.DIFFERENCES | Trait.LEAPS, needs_fixed_steps=True),
+        _SHARED("gt", *_GT, ignores_thetas=True),
+        _SHARED("cgt", *_CGT, Trait.PILOT, ignores_thetas=True),
+        _SHARED("auto", auto.prepare, auto.sample, Trait.PILOT),
+    ]
+}
+
+
+def estimator_of(method: str) -> Estimator:
+    return PLAIN if method == PLAIN.name else ESTIMATORS[method]
 
 
 def load_kernels(announce: Callable[[str], None] | None = None) -> None:
@@ -29,35 +55,14 @@ def load_kernels(announce: Callable[[str], None] | None = None) -> None:
     load([advance_paths, advance_pairs], announce)
 
 
-def _timed(sample: Callable[..., Tally]) -> Callable[..., Tally]:
-    def timed(*args: object) -> Tally:
-        load_kernels()  # which is no part of a sample's cost
-        began = thread_time()
-        return replace(sample(*args), seconds=thread_time() - began)
-
-    return timed
+def prepare(job: Job, seed: SeedSequence, stop: Event) -> Tuning:
+    """The pilot of the job's method."""
+    return estimator_of(job.method).prepare(job, seed, stop)
 
 
-_IPA = ipa.prepare, _timed(ipa.sample)
-_CFD = partial(finite_difference.prepare, keyed=False), _timed(finite_difference.sample_cfd)
-_CRP = partial(finite_difference.prepare, keyed=True), _timed(finite_difference.sample_crp)
-_GT = partial(girsanov.prepare, centred=False), _timed(girsanov.sample)
-_CGT = partial(girsanov.prepare, centred=True), _timed(girsanov.sample)
-_AUTO = auto.prepare, _timed(auto.sample)
-
-PLAIN = Estimator("simulate", plain.prepare, _timed(plain.sample), _LEAPS, _ALL_SCHEMES)
-
-ESTIMATORS = {
-    estimator.name: estimator
-    for estimator in [
-        Estimator("tauipa", *_IPA, _PAIRS | _LEAPS | {"aux_tau_max"}, _ALL_SCHEMES),
-        Estimator("eipa", *_IPA, _PAIRS),
-        Estimator("ecfd", *_CFD, _STEP),
-        Estimator("ecrp", *_CRP, _STEP),
-        Estimator("taucfd", *_CFD, _STEP | _LEAPS, _ALL_SCHEMES),
-        Estimator("taucrp", *_CRP, _STEP | _LEAPS, _FIXED_STEP_SCHEMES),
-        Estimator("gt", *_GT, shares_paths=True, ignores_thetas=True),
-        Estimator("cgt", *_CGT, _PILOT, shares_paths=True, ignores_thetas=True),
-        Estimator("auto", *_AUTO, _PILOT, shares_paths=True),
-    ]
-}
+def sample(job: Job, tuning: Tuning, samples: int, seed: SeedSequence, stop: Event) -> Tally:
+    """One block by the job's method, with its cost."""
+    load_kernels()  # which is no part of that
+    began = thread_time()
+    tally = estimator_of(job.method).sample(job, tuning, samples, seed, stop)
+    return replace(tally, sums={"seconds": thread_time() - began, **tally.sums})

@@ -17,7 +17,7 @@ from distributed import Client, LocalCluster, Security
 from distributed.utils import LoopRunner
 
 from sensdask.errors import ClusterError, SettingsError
-from sensdask.execution.batch import DASHBOARD_ADDRESS, batch_cluster
+from sensdask.execution.batch.cluster import DASHBOARD_ADDRESS, batch_cluster
 from sensdask.execution.connection import Connection
 from sensdask.execution.versions import version_guard
 

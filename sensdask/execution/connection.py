@@ -6,7 +6,7 @@ from contextlib import suppress
 from distributed import Client
 
 from sensdask.errors import ClusterError
-from sensdask.execution.batch_pool import JobPool
+from sensdask.execution.batch.pool import JobPool
 from sensdask.execution.versions import check_workers
 
 POLL_SECONDS = 0.25

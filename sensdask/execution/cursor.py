@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sensdask.estimators.job import SAMPLER_VERSION
 from sensdask.results.record import Record
-from sensdask.results.stack import Stack
-from sensdask.results.tally import Tuning
+from sensdask.simulation.job import SAMPLER_VERSION
+from sensdask.stats.tally import Stack
+from sensdask.stats.tuning import Tuning
 
 TASK_SECONDS = 1.0
 _MOST_BLOCKS_PER_TASK = 256
@@ -94,7 +94,7 @@ class Cursor:
         target = self.record.target
         if not target.has_tolerance:
             return []
-        mean, m2 = totals.sensitivities[:2, :rows]
+        mean, m2 = totals.fields_of("sensitivity")[:2, :rows]
         below_stderr = np.sqrt(m2) / totals.counts[:rows, None]
         return np.flatnonzero((below_stderr <= target.tolerance(mean)).all(axis=1)).tolist()
 
@@ -126,6 +126,6 @@ class Cursor:
             return 1
         moments = tally.sensitivity or tally.expectation
         assert moments is not None
-        block_seconds = tally.seconds / tally.count * self._block_size
+        block_seconds = float(tally.sums["seconds"]) / tally.count * self._block_size
         blocks = round(TASK_SECONDS / max(block_seconds, TASK_SECONDS / _MOST_BLOCKS_PER_TASK))
         return max(1, min(blocks, _MOST_ESTIMATES_PER_TASK // moments.mean.size))

@@ -9,13 +9,13 @@ from typing import Any
 
 from distributed import Future
 
-from sensdask.estimators.job import JOBS_CACHED, SAMPLER_VERSION
 from sensdask.execution.clusters import Connection
 from sensdask.execution.cursor import Cursor, Span
 from sensdask.execution.dispatch import LOST, Dispatcher
 from sensdask.execution.plan import Work
 from sensdask.execution.tasks import Pilot, run_blocks, run_pilot, run_small_jobs
 from sensdask.results.record import Record
+from sensdask.simulation.job import JOBS_CACHED, SAMPLER_VERSION
 
 _SPARE_TASKS = 6  # beyond two per thread, so that short tasks travel in batches
 # These advance in turn, so that partial results cover many cells, yet stay in a worker's cache.

@@ -8,13 +8,14 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from sensdask.estimators import registry
-from sensdask.estimators.job import SAMPLER_VERSION, Estimator, Job
-from sensdask.model.expr import Expr
+from sensdask.estimators.registry import PLAIN, estimator_of
+from sensdask.estimators.settings import completed
 from sensdask.model.network import Network
 from sensdask.model.structure import fingerprint
-from sensdask.results.grid import Grid, default_step
+from sensdask.results.grid import Grid
 from sensdask.results.record import Record, Target
+from sensdask.simulation.job import SAMPLER_VERSION, Job
+from sensdask.symbolic.expr import Expr
 
 
 @dataclass(frozen=True)
@@ -26,7 +27,7 @@ class Request:
     outputs: Mapping[str, Expr]
     target: Target
     seed: int
-    pilot_paths: int
+    fixed: Mapping[str, Any]  # the settings that are no axes
     max_steps: int
 
 
@@ -37,10 +38,6 @@ class Work:
     job: Job
     entropy: tuple[int, int]
     record: Record
-
-
-def estimator_of(method: str) -> Estimator:
-    return registry.PLAIN if method == registry.PLAIN.name else registry.ESTIMATORS[method]
 
 
 def plan(request: Request, stored: Iterable[Record] = ()) -> tuple[list[Work], list[Record]]:
@@ -60,9 +57,9 @@ def plan(request: Request, stored: Iterable[Record] = ()) -> tuple[list[Work], l
                     request.outputs,
                     request.grid.times,
                     record.thetas,
-                    max_steps=request.max_steps,
+                    record.settings,
+                    request.max_steps,
                     has_rtol=bool(request.target.rtol),
-                    **record.settings,  # type: ignore[arg-type]
                 )
                 works.append(Work(job, (request.seed, _identity(record, problem)), record))
     return works, [record for records in families.values() for record in records]
@@ -83,39 +80,24 @@ def _wanted(request: Request, network: Network) -> Iterable[Record]:
         for name in grid.value_axes
         if network.parameters[name] != grid.parameters[name]
     }
-    for method in grid.axes.get("method", [registry.PLAIN.name]):
-        thetas: defaultdict[tuple, dict[str, None]] = defaultdict(dict)
-        for settings in _settings(request, method):
-            thetas_asked = grid.axes.get("theta", ())
-            if "h" in settings and settings["h"] is None:
-                for theta in thetas_asked:
-                    step = default_step(network.parameters[theta])
-                    thetas[tuple((settings | {"h": step}).items())][theta] = None
-            else:
-                thetas[tuple(settings.items())].update(dict.fromkeys(thetas_asked))
+    for method in grid.axes.get("method", [PLAIN.name]):
+        thetas: defaultdict[tuple, list[str]] = defaultdict(list)
+        for labels in _labels(request, method):
+            if "theta" not in grid.axes:
+                thetas[tuple(completed(labels, 0.0).items())] = []
+            for theta in grid.axes.get("theta", ()):
+                thetas[tuple(completed(labels, network.parameters[theta]).items())].append(theta)
         for items, names in thetas.items():
-            yield Record(method, tuple(names), dict(items), values, request.target, SAMPLER_VERSION)
+            distinct = tuple(dict.fromkeys(names))
+            yield Record(method, distinct, dict(items), values, request.target, SAMPLER_VERSION)
 
 
-def _settings(request: Request, method: str) -> Iterator[dict[str, Any]]:
+def _labels(request: Request, method: str) -> Iterator[dict[str, Any]]:
     """Each combination of the settings that the method depends on."""
-    axes = request.grid.axes
-    estimator = estimator_of(method)
-    used = set(estimator.settings)
-    if estimator is registry.PLAIN:
-        used = {"scheme", "tau_max", "epsilon"} if "scheme" in axes else set()
-    names = [name for name in axes if name in used]
+    axes = {**request.grid.axes, **{name: (value,) for name, value in request.fixed.items()}}
+    names = [name for name in axes if name in estimator_of(method).settings]
     for labels in itertools.product(*(axes[name] for name in names)):
-        settings = dict(zip(names, labels, strict=True))
-        if "epsilon" in settings and not registry.SCHEMES[settings["scheme"]].uses_epsilon:
-            del settings["epsilon"]
-        if "aux_tau_max" in settings and settings["aux_tau_max"] is None:
-            settings["aux_tau_max"] = settings["tau_max"]
-        if "M0" in settings:
-            settings["M0"] = float(settings["M0"])
-        if "pilot_paths" in used:
-            settings["pilot_paths"] = request.pilot_paths
-        yield settings
+        yield dict(zip(names, labels, strict=True))
 
 
 def _match(wanted: Record, stored: list[Record]) -> Iterator[Record]:

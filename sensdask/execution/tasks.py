@@ -10,11 +10,11 @@ from distributed import Reschedule, get_worker
 from distributed.core import Status
 
 from sensdask.errors import SensdaskError
-from sensdask.estimators.job import Job, Stopped
+from sensdask.estimators import registry
 from sensdask.execution.cursor import TASK_SECONDS
-from sensdask.execution.plan import estimator_of
-from sensdask.results.stack import Stack
-from sensdask.results.tally import Tuning
+from sensdask.simulation.job import Job, Stopped
+from sensdask.stats.tally import Stack
+from sensdask.stats.tuning import Tuning
 
 _PILOT_STREAM, _BLOCK_STREAM = 0, 1
 
@@ -48,7 +48,7 @@ def _tuned(pilot: Pilot) -> Pilot:
         return pilot
     try:
         stream = _stream(entropy, _PILOT_STREAM, 0)
-        return Pilot(job, entropy, estimator_of(job.method).prepare(job, stream, _Unwanted()))
+        return Pilot(job, entropy, registry.prepare(job, stream, _Unwanted()))
     except Stopped:
         raise Reschedule from None  # Dask runs it elsewhere, if it is still wanted
     except SensdaskError as error:
@@ -59,7 +59,7 @@ def run_blocks(pilot: Pilot, first: int, samples: int) -> Blocks:
     """Draw `samples` from block `first` on."""
     if pilot.tuning is None:
         return Blocks(Stack.of([]), pilot.failure)
-    sample, size = estimator_of(pilot.job.method).sample, pilot.tuning.block_size
+    size = pilot.tuning.block_size
     stop = _Unwanted()
     tallies = []
     try:
@@ -68,7 +68,7 @@ def run_blocks(pilot: Pilot, first: int, samples: int) -> Blocks:
                 raise Stopped
             stream = _stream(pilot.entropy, _BLOCK_STREAM, block)
             tallies.append(
-                sample(pilot.job, pilot.tuning, min(size, samples - start), stream, stop)
+                registry.sample(pilot.job, pilot.tuning, min(size, samples - start), stream, stop)
             )
     except Stopped:
         raise Reschedule from None

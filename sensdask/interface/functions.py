@@ -11,12 +11,12 @@ from typing import TYPE_CHECKING, Any
 
 import xarray as xr
 
+from sensdask import scalars
 from sensdask.errors import SensdaskWarning, SettingsError, SimulationError
 from sensdask.execution.plan import Work
 from sensdask.execution.run import run
-from sensdask.interface import scalars
+from sensdask.interface.request import check_keywords, simulation_request, sweep_request
 from sensdask.interface.resume import resume, start
-from sensdask.interface.settings import check_keywords, simulation_request, sweep_request
 from sensdask.model.loading import load_model
 from sensdask.model.model import Model
 from sensdask.results.cautions import cautions

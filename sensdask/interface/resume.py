@@ -9,21 +9,26 @@ from pathlib import Path
 from typing import Any
 
 from sensdask.errors import SensdaskWarning, StoreError
-from sensdask.estimators.job import SAMPLER_VERSION
+from sensdask.estimators.registry import ESTIMATORS
 from sensdask.execution.plan import Request, Work, plan
-from sensdask.interface.settings import check_size, used_settings
+from sensdask.interface.request import ALWAYS_THERE, check_size, used_settings
 from sensdask.model.model import Model
 from sensdask.model.network import Network
 from sensdask.model.structure import fingerprint
 from sensdask.results.dataset import Results
 from sensdask.results.store import FORMAT_VERSION, Stored
+from sensdask.simulation.job import SAMPLER_VERSION
 from sensdask.version import __version__
 
 
 def start(model: Model, request: Request) -> tuple[list[Work], Results]:
     works, _ = plan(request)
     attrs = _attrs(model, request, [])
-    return works, Results(request.grid, attrs, (work.record for work in works))
+    return works, Results(request.grid, attrs, (work.record for work in works), _unbiased())
+
+
+def _unbiased() -> set[str]:
+    return {name for name, estimator in ESTIMATORS.items() if estimator.unbiased}
 
 
 def resume(
@@ -41,9 +46,9 @@ def resume(
         grid=replace(request.grid, outputs=stored.grid.outputs),
         outputs={text: stored_model.parse_output(text) for text in stored.grid.outputs},
         seed=stored.attrs["seed"],
-        pilot_paths=_pilot_paths(stored) or request.pilot_paths,
+        fixed={**request.fixed, **_fixed(request, stored)},
     )
-    unused = {"tau_max", "M0"} - given.keys() - used_settings(request.grid.axes["method"])
+    unused = ALWAYS_THERE - given.keys() - used_settings(request.grid.axes["method"])
     grid = stored.grid.extended(request.grid, stored.records, unused)
     check_size(grid)
     works, others = plan(request, stored.records)
@@ -60,7 +65,7 @@ def resume(
             SensdaskWarning,
             stacklevel=4,
         )
-    return works, Results(grid, attrs, [*others, *(work.record for work in works)])
+    return works, Results(grid, attrs, [*others, *(work.record for work in works)], _unbiased())
 
 
 def _differences(
@@ -76,13 +81,15 @@ def _differences(
         yield f"its times are {_listed(stored.grid.times)}, not {_listed(request.grid.times)}"
     if "seed" in given and request.seed != stored.attrs["seed"]:
         yield f"its seed is {stored.attrs['seed']}, not {request.seed}"
-    if "pilot_paths" in given and _pilot_paths(stored) not in (None, request.pilot_paths):
-        yield f"its pilot_paths is {_pilot_paths(stored)}, not {request.pilot_paths}"
+    for name, value in _fixed(request, stored).items():
+        if name in given and value != request.fixed[name]:
+            yield f"its {name} is {value}, not {request.fixed[name]}"
 
 
-def _pilot_paths(stored: Stored) -> int | None:
-    settings = (record.settings for record in stored.records if record.count)
-    return next((int(each["pilot_paths"]) for each in settings if "pilot_paths" in each), None)
+def _fixed(request: Request, stored: Stored) -> dict[str, Any]:
+    """The settings that are no axes, as far as stored samples depend on them."""
+    sampled = (record.settings for record in stored.records if record.count)
+    return {name: each[name] for each in sampled for name in request.fixed if name in each}
 
 
 def _model_difference(old: Network, new: Network) -> str:
@@ -147,5 +154,5 @@ def _keywords(request: Request) -> dict[str, Any]:
     scalars = {"samples": target.samples, "rtol": target.rtol, "atol": target.atol}
     scalars |= {"seed": request.seed, "max_steps": request.max_steps}
     if "method" in grid.axes:
-        scalars["pilot_paths"] = request.pilot_paths
+        scalars |= request.fixed
     return {name: value for name, value in (keywords | scalars).items() if value is not None}

@@ -5,10 +5,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from sensdask.errors import SettingsError
-from sensdask.model.algebra import evaluate
+from sensdask.estimators.settings import default_step
 from sensdask.model.network import Channel, Network
 from sensdask.model.structure import initial_state
-from sensdask.results.grid import default_step
+from sensdask.symbolic.algebra import evaluate
 
 # Probes: the initial state; two that are likely to be reached, where each count is at least 1 or
 # just 1; and some with larger counts, which a path may never see.

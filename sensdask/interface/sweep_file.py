@@ -7,13 +7,13 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+from sensdask import scalars
 from sensdask.errors import ModelError, SettingsError
-from sensdask.interface import scalars
 from sensdask.interface.functions import keywords_of, sweep
-from sensdask.interface.settings import check_keywords
+from sensdask.interface.request import check_keywords
 from sensdask.model.loading import load_model
 from sensdask.model.model import Model
-from sensdask.model.text import read_text
+from sensdask.model.reading.text import read_text
 
 KEYS = (*(name for name in keywords_of(sweep) if name != "client"), "system_size")
 _LARGEST_FILE = 5_000_000  # characters

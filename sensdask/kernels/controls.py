@@ -6,10 +6,10 @@ how each species moves the output, it cancels most of the noise in f(y) - f(x).
 
 from typing import NamedTuple
 
-from sensdask.kernels.compiling import inline
 from sensdask.kernels.lanes import STATE, TIME, UNTIL, Path
-from sensdask.kernels.simd import fma, load, store
-from sensdask.model.tape import FloatGrid, FloatList, IntList
+from sensdask.kernels.numba_support.compiling import inline
+from sensdask.kernels.numba_support.simd import fma, load, store
+from sensdask.symbolic.tape import FloatGrid, FloatList, IntList
 
 
 class Control(NamedTuple):

@@ -3,8 +3,8 @@
 import math
 from math import inf, nan
 
-from sensdask.kernels.compiling import inline, routine
-from sensdask.kernels.simd import (
+from sensdask.kernels.numba_support.compiling import inline, routine
+from sensdask.kernels.numba_support.simd import (
     Vec,
     as_bits,
     as_floats,

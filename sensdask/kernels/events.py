@@ -1,35 +1,35 @@
 """Firing events. What a round of them does is all in the tape."""
 
-from sensdask.kernels.compiling import inline, routine
 from sensdask.kernels.lanes import BAD_EVENT, ENDLESS_EVENTS, Path, fail
+from sensdask.kernels.numba_support.compiling import inline, routine
+from sensdask.kernels.numba_support.simd import GROUP, any_of
 from sensdask.kernels.programs import result, run
-from sensdask.kernels.simd import GROUP, any_of
-from sensdask.model.tape import FloatGrid, IntList, Program
+from sensdask.symbolic.tape import FloatGrid, IntList, Program
 
 MOST_ROUNDS = 10_000
 
 
 @inline
-def settle_events(x: Path, width: int, ledger: IntList) -> None:
+def settle_events(x: Path, width: int, status: IntList) -> None:
     """Fire events until none is due, and set the alarm. A lane that is settled stays as it is."""
     if len(x.event_check.scale):
-        _settle(x.rows, x.event_check, x.event_round, width, ledger)
+        _settle(x.rows, x.event_check, x.event_round, width, status)
 
 
 @routine
 def _settle(
-    rows: FloatGrid, check: Program, one_round: Program, width: int, ledger: IntList
+    rows: FloatGrid, check: Program, one_round: Program, width: int, status: IntList
 ) -> None:
     run(check, rows, 0, width)
     for i in range(0, width, GROUP):
         rounds = 0
         while any_of(result(check, 0, rows, i) != 0.0):
             if rounds == MOST_ROUNDS:
-                fail(ledger, ENDLESS_EVENTS, i, result(check, 0, rows, i) != 0.0)
+                fail(status, ENDLESS_EVENTS, i, result(check, 0, rows, i) != 0.0)
                 return
             rounds += 1
             run(one_round, rows, i, i + GROUP)
             if any_of(result(one_round, 0, rows, i) != 0.0):
-                fail(ledger, BAD_EVENT, i, result(one_round, 0, rows, i) != 0.0)
+                fail(status, BAD_EVENT, i, result(one_round, 0, rows, i) != 0.0)
                 return
             run(check, rows, i, i + GROUP)

@@ -2,7 +2,6 @@
 
 from math import inf
 
-from sensdask.kernels.compiling import inline, routine
 from sensdask.kernels.controls import foretell
 from sensdask.kernels.elementary import log_of_normal
 from sensdask.kernels.lanes import (
@@ -18,9 +17,8 @@ from sensdask.kernels.lanes import (
     Path,
     fail,
 )
-from sensdask.kernels.programs import result
-from sensdask.kernels.random import next_key, subkey, two_uniforms, uniform_at
-from sensdask.kernels.simd import (
+from sensdask.kernels.numba_support.compiling import inline, routine
+from sensdask.kernels.numba_support.simd import (
     GROUP,
     Vec,
     any_of,
@@ -37,7 +35,9 @@ from sensdask.kernels.simd import (
     to_floats,
     where,
 )
-from sensdask.model.tape import FloatGrid, IntList, Program
+from sensdask.kernels.programs import result
+from sensdask.kernels.random import next_key, subkey, two_uniforms, uniform_at
+from sensdask.symbolic.tape import FloatGrid, IntList, Program
 
 # With more changes than this, adding only the picked ones lane by lane beats masking them all.
 _MOST_MASKED_CHANGES = 40
@@ -71,7 +71,7 @@ def _rank(thresholds: FloatGrid, channels: int, target: Vec) -> Vec:
 
 @inline
 def choose_jump(
-    x: Path, rates: Program, stops: tuple[int, int], width: int, stream: FloatGrid, ledger: IntList
+    x: Path, rates: Program, stops: tuple[int, int], width: int, stream: FloatGrid, status: IntList
 ) -> None:
     """Set UNTIL and PICK by the direct method. Nothing fires if a row in `stops` comes first."""
     rows = x.rows
@@ -82,7 +82,7 @@ def choose_jump(
             total = _add_rate(total, rates, channel, rows, i)
             store(x.scratch, channel, 0, total)
         if any_of(~(total < inf)):
-            fail(ledger, BAD_RATE, i, ~(total < inf))
+            fail(status, BAD_RATE, i, ~(total < inf))
         jump = load(rows, TIME, i) - load(rows, SECOND_DRAW, i) / total
         pick = _rank(x.scratch, x.channels - 1, load(rows, DRAW, i) * total)
         stop = minimum(load(rows, stops[0], i), load(rows, stops[1], i))
@@ -99,7 +99,7 @@ def choose_coupled_jump(
     foretold_row: int,
     width: int,
     stream: FloatGrid,
-    ledger: IntList,
+    status: IntList,
 ) -> None:
     """The same under the split coupling: a channel fires in both paths at the lesser of its rates.
 
@@ -117,7 +117,7 @@ def choose_coupled_jump(
             store(y.scratch, channel, 0, of_y)
             total = maximum(of_x, of_y)
         if any_of(~(total < inf)):
-            fail(ledger, BAD_RATE, i, ~(total < inf))
+            fail(status, BAD_RATE, i, ~(total < inf))
         jump = load(x.rows, TIME, i) - load(x.rows, SECOND_DRAW, i) / total
         target = load(x.rows, DRAW, i) * total
         rank_x, rank_y = _rank(x.scratch, x.channels, target), _rank(y.scratch, x.channels, target)
@@ -141,7 +141,7 @@ def wind_clocks(rows: FloatGrid, clock_row: int, channels: int, lane: int) -> No
 
 
 @inline
-def choose_next_reaction(x: Path, stops: tuple[int, int], width: int, ledger: IntList) -> None:
+def choose_next_reaction(x: Path, stops: tuple[int, int], width: int, status: IntList) -> None:
     """Set UNTIL and PICK by the next reaction method, and run the channels' clocks up to there."""
     rows, clocks, keys = x.rows, x.clock_row, x.clock_row + x.channels
     for i in range(0, width, GROUP):
@@ -154,7 +154,7 @@ def choose_next_reaction(x: Path, stops: tuple[int, int], width: int, ledger: In
             pick = where(own_wait < wait, channel, pick)
             wait = minimum(own_wait, wait)
         if any_of(~(total < inf)):
-            fail(ledger, BAD_RATE, i, ~(total < inf))
+            fail(status, BAD_RATE, i, ~(total < inf))
         now = load(rows, TIME, i)
         stop = minimum(load(rows, stops[0], i), load(rows, stops[1], i))
         pick = where(now + wait < stop, pick, NOTHING)

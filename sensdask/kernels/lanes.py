@@ -6,9 +6,9 @@ lanes in use come first. The rest of their last group holds valid states whose t
 
 from typing import NamedTuple
 
-from sensdask.kernels.compiling import inline, routine
-from sensdask.kernels.simd import GROUP, Mask, bitmask, highest_bit
-from sensdask.model.tape import FloatGrid, FloatList, IntList, Program
+from sensdask.kernels.numba_support.compiling import inline, routine
+from sensdask.kernels.numba_support.simd import GROUP, Mask, bitmask, highest_bit
+from sensdask.symbolic.tape import FloatGrid, FloatList, IntList, Program
 
 # Rows, after the tape's row of ones.
 TIME = 1
@@ -28,9 +28,9 @@ STATE = 15  # the species, then the variables, then what events remember
 
 NOTHING = -1.0
 
-# The ledger, which lets a kernel return to Python and go on later.
+# The status, which lets a kernel return to Python and go on later.
 ACTIVE, STARTED, ITERATION, STEPS, LEAPS, CLAMPED_LEAPS, FAULT, FAULT_LANE = range(8)
-LEDGER_SIZE = 8
+STATUS_SIZE = 8
 
 # Faults
 BAD_RATE, BAD_SLOPE, BAD_EVENT, ENDLESS_EVENTS, OVERFLOW, STEP_LIMIT, PAIR_LIMIT = range(1, 8)
@@ -84,25 +84,25 @@ class Path(NamedTuple):
 
 
 @inline
-def fail(ledger: IntList, fault: int, group: int, culprits: Mask) -> None:
-    fail_in_lane(ledger, fault, group + highest_bit(bitmask(culprits)))
+def fail(status: IntList, fault: int, group: int, culprits: Mask) -> None:
+    fail_in_lane(status, fault, group + highest_bit(bitmask(culprits)))
 
 
 @inline
-def fail_in_lane(ledger: IntList, fault: int, lane: int) -> None:
-    if not ledger[FAULT]:
-        ledger[FAULT], ledger[FAULT_LANE] = fault, lane
+def fail_in_lane(status: IntList, fault: int, lane: int) -> None:
+    if not status[FAULT]:
+        status[FAULT], status[FAULT_LANE] = fault, lane
 
 
 @inline
-def in_use(ledger: IntList, group: int) -> int:
+def in_use(status: IntList, group: int) -> int:
     """The bitmask of the lanes in use, in the group that starts at `group`."""
-    return (1 << min(ledger[ACTIVE] - group, GROUP)) - 1
+    return (1 << min(status[ACTIVE] - group, GROUP)) - 1
 
 
 @inline
-def last_group(ledger: IntList) -> int:
-    return (ledger[ACTIVE] - 1) // GROUP * GROUP
+def last_group(status: IntList) -> int:
+    return (status[ACTIVE] - 1) // GROUP * GROUP
 
 
 @routine
@@ -114,7 +114,7 @@ def close_gap(rows: FloatGrid, carried: int, lane: int, last: int) -> None:
 
 
 @routine
-def enforce_step_limit(rows: FloatGrid, ledger: IntList, max_steps: int) -> None:
-    for lane in range(ledger[ACTIVE]):
-        if ledger[ITERATION] - rows[BORN, lane] > max_steps:
-            fail_in_lane(ledger, STEP_LIMIT, lane)
+def enforce_step_limit(rows: FloatGrid, status: IntList, max_steps: int) -> None:
+    for lane in range(status[ACTIVE]):
+        if status[ITERATION] - rows[BORN, lane] > max_steps:
+            fail_in_lane(status, STEP_LIMIT, lane)

@@ -8,7 +8,6 @@ far, so clamping it does not change where the leap ends. A single path is passed
 import math
 from math import inf
 
-from sensdask.kernels.compiling import inline, routine
 from sensdask.kernels.exact import choose_coupled_jump, choose_jump, fire_in_lane
 from sensdask.kernels.lanes import (
     ALARM,
@@ -32,10 +31,8 @@ from sensdask.kernels.lanes import (
     Path,
     fail,
 )
-from sensdask.kernels.poisson import poisson
-from sensdask.kernels.programs import result, run
-from sensdask.kernels.random import next_key, two_uniforms, uniform_at
-from sensdask.kernels.simd import (
+from sensdask.kernels.numba_support.compiling import inline, routine
+from sensdask.kernels.numba_support.simd import (
     GROUP,
     Mask,
     Vec,
@@ -50,8 +47,11 @@ from sensdask.kernels.simd import (
     store,
     where,
 )
+from sensdask.kernels.poisson import poisson
+from sensdask.kernels.programs import result, run
+from sensdask.kernels.random import next_key, two_uniforms, uniform_at
 from sensdask.model.network import LARGEST_COUNT
-from sensdask.model.tape import FloatGrid, IntList
+from sensdask.symbolic.tape import FloatGrid, IntList
 
 _SLIVER = 1e-9  # a leap that would leave less than this share of itself to go takes that along
 
@@ -68,12 +68,12 @@ def _renew(rows: FloatGrid, row: int, lane: int, fresh: Mask, value: Vec) -> Non
 
 @routine
 def plan_leaps(
-    x: Path, y: Path, paired: bool, width: int, stream: FloatGrid, ledger: IntList
+    x: Path, y: Path, paired: bool, width: int, stream: FloatGrid, status: IntList
 ) -> None:
     """Begin a leap in each lane that is between two, and set UNTIL to its end or the next goal."""
-    _freeze_rates(x, width, ledger)
+    _freeze_rates(x, width, status)
     if paired:
-        _freeze_rates(y, width, ledger)
+        _freeze_rates(y, width, status)
     for i in range(0, width, GROUP):
         place = x.channels + 1
         step = minimum(result(x.rates, place, x.rows, i), result(y.rates, place, y.rows, i))
@@ -88,9 +88,9 @@ def plan_leaps(
         _set_jumps_apart(x, y, width)
         if paired:
             jumps = (x.leaping.jumps, y.leaping.jumps)
-            choose_coupled_jump(x, y, jumps, (UNTIL, UNTIL), 0, width, stream, ledger)
+            choose_coupled_jump(x, y, jumps, (UNTIL, UNTIL), 0, width, stream, status)
         else:
-            choose_jump(x, x.leaping.jumps, (UNTIL, UNTIL), width, stream, ledger)
+            choose_jump(x, x.leaping.jumps, (UNTIL, UNTIL), width, stream, status)
     for i in range(0, width, GROUP):
         fresh = between_leaps(x.rows, i)
         end = where(fresh, load(x.rows, UNTIL, i), load(x.rows, LEAP_END, i))
@@ -102,7 +102,7 @@ def plan_leaps(
 
 
 @routine
-def _freeze_rates(x: Path, width: int, ledger: IntList) -> None:
+def _freeze_rates(x: Path, width: int, status: IntList) -> None:
     rows, leaping = x.rows, x.leaping
     run(x.rates, rows, 0, width)
     for i in range(0, width, GROUP):
@@ -117,7 +117,7 @@ def _freeze_rates(x: Path, width: int, ledger: IntList) -> None:
         least = result(x.rates, x.channels, rows, i)
         _renew(rows, LEAST_RATE, i, fresh, least)
         if any_of(fresh & ~(least > -inf)):
-            fail(ledger, BAD_RATE, i, fresh & ~(least > -inf))
+            fail(status, BAD_RATE, i, fresh & ~(least > -inf))
 
 
 @inline
@@ -138,7 +138,7 @@ def _set_jumps_apart(x: Path, y: Path, width: int) -> None:
 
 
 @routine
-def leap(x: Path, y: Path, paired: bool, width: int, stream: FloatGrid, ledger: IntList) -> None:
+def leap(x: Path, y: Path, paired: bool, width: int, stream: FloatGrid, status: IntList) -> None:
     """Draw the firings up to UNTIL, and move there."""
     for channel in range(x.channels):
         rate_row, fired_row = x.leaping.rate_row + channel, x.leaping.fired_row + channel
@@ -149,9 +149,9 @@ def leap(x: Path, y: Path, paired: bool, width: int, stream: FloatGrid, ledger: 
             for i in range(0, width, GROUP):
                 mean = load(x.rows, rate_row, i) * _span(x.rows, i)
                 _add(x.rows, fired_row, i, poisson(mean, load(x.rows, DRAW, i)))
-    _land(x, width, ledger)
+    _land(x, width, status)
     if paired:
-        _land(y, width, ledger)
+        _land(y, width, status)
 
 
 @inline
@@ -195,7 +195,7 @@ def _add(rows: FloatGrid, row: int, lane: int, value: Vec) -> None:
 
 
 @routine
-def _land(x: Path, width: int, ledger: IntList) -> None:
+def _land(x: Path, width: int, status: IntList) -> None:
     rows, leaping, changes = x.rows, x.leaping, x.changes
     has_jumps = len(leaping.jumps.scale) > 0
     for i in range(0, width, GROUP):
@@ -224,10 +224,10 @@ def _land(x: Path, width: int, ledger: IntList) -> None:
             for row in range(STATE, STATE + x.species):
                 store(rows, row, i, maximum(load(rows, row, i), 0.0))
         if any_of(excess > 0.0):
-            fail(ledger, OVERFLOW, i, excess > 0.0)
+            fail(status, OVERFLOW, i, excess > 0.0)
         counted = ends & (until > load(rows, TIME, i))
-        ledger[LEAPS] += count_of(counted)
-        ledger[CLAMPED_LEAPS] += count_of(
+        status[LEAPS] += count_of(counted)
+        status[CLAMPED_LEAPS] += count_of(
             counted & (minimum(least, load(rows, LEAST_RATE, i)) < 0.0)
         )
         store(rows, TIME, i, until)

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-from sensdask.kernels.compiling import Kernel, inline
 from sensdask.kernels.controls import Control, begin_control, end_period
 from sensdask.kernels.events import settle_events
 from sensdask.kernels.exact import choose_coupled_jump, fire_in_lane, jump
@@ -29,9 +28,10 @@ from sensdask.kernels.lanes import (
     last_group,
 )
 from sensdask.kernels.leaping import between_leaps, leap, plan_leaps
+from sensdask.kernels.numba_support.compiling import Kernel, inline
+from sensdask.kernels.numba_support.simd import GROUP, bitmask, highest_bit, load, maximum, splat
 from sensdask.kernels.programs import result_in_lane, run
 from sensdask.kernels.random import one_uniform
-from sensdask.kernels.simd import GROUP, bitmask, highest_bit, load, maximum, splat
 from sensdask.kernels.starts import (
     BATCHES,
     COUNT,
@@ -46,7 +46,7 @@ from sensdask.kernels.starts import (
     WEIGHT,
     Queue,
 )
-from sensdask.model.tape import FloatGrid, FloatList, IntGrid, IntList
+from sensdask.symbolic.tape import FloatGrid, FloatList, IntGrid, IntList
 
 # Rows of x from `tag_row` on, which say what a pair is for.
 _WEIGHT, _ENTRY, _INTERVAL = range(3)
@@ -82,7 +82,7 @@ def advance_pairs(
     pairing: Pairing,
     queue: Queue,
     stream: FloatGrid,
-    ledger: IntList,
+    status: IntList,
     last_call: bool,
     iterations: int,
 ) -> bool:
@@ -90,48 +90,48 @@ def advance_pairs(
 
     Unfinished pairs wait in their lanes for the next queue, unless this is the last call.
     """
-    while ledger[ACTIVE] < pairing.lanes and queue.used[TAKEN] < queue.used[BATCHES]:
-        _begin(x, y, pairing, queue, ledger[ACTIVE], stream, ledger)
-        ledger[ACTIVE] += 1
+    while status[ACTIVE] < pairing.lanes and queue.used[TAKEN] < queue.used[BATCHES]:
+        _begin(x, y, pairing, queue, status[ACTIVE], stream, status)
+        status[ACTIVE] += 1
     unsettled, finished = True, False
     foretold_row = pairing.control.foretold_row if len(pairing.control.weights) else 0
     for _ in range(iterations):
-        width = ledger[ACTIVE]
+        width = status[ACTIVE]
         if unsettled:
-            settle_events(x, width, ledger)
-            settle_events(y, width, ledger)
+            settle_events(x, width, status)
+            settle_events(y, width, status)
         finished = width == 0 or (width < pairing.lanes and not last_call)
-        if finished or ledger[FAULT]:
+        if finished or status[FAULT]:
             break
         if x.stepping >= LEAP:
-            plan_leaps(x, y, True, width, stream, ledger)
-            if ledger[FAULT]:
+            plan_leaps(x, y, True, width, stream, status)
+            if status[FAULT]:
                 break
-            leap(x, y, True, width, stream, ledger)
+            leap(x, y, True, width, stream, status)
         else:
             run(x.rates, x.rows, 0, width)
             run(y.rates, y.rows, 0, width)
             rates = (x.rates, y.rates)
-            choose_coupled_jump(x, y, rates, (GOAL, ALARM), foretold_row, width, stream, ledger)
-            if ledger[FAULT]:
+            choose_coupled_jump(x, y, rates, (GOAL, ALARM), foretold_row, width, stream, status)
+            if status[FAULT]:
                 break
             jump(x.rows, x.changes, width)
             jump(y.rows, y.changes, width)
-        settle_events(x, width, ledger)
-        settle_events(y, width, ledger)
-        ledger[ITERATION] += 1
-        ledger[STEPS] += width
+        settle_events(x, width, status)
+        settle_events(y, width, status)
+        status[ITERATION] += 1
+        status[STEPS] += width
         unsettled = False
-        check = x.stepping >= LEAP or ledger[ITERATION] % _STEPS_BETWEEN_MEETING_CHECKS == 0
-        for i in range(last_group(ledger), -1, -GROUP):
+        check = x.stepping >= LEAP or status[ITERATION] % _STEPS_BETWEEN_MEETING_CHECKS == 0
+        for i in range(last_group(status), -1, -GROUP):
             met = _have_met(x, y, pairing, i) if check and pairing.can_meet else 0
             due = (met | bitmask(load(x.rows, TIME, i) >= load(x.rows, GOAL, i))) & in_use(
-                ledger, i
+                status, i
             )
-            if due and not ledger[FAULT]:
-                _reach_goals(x, y, pairing, queue, i, due, met, stream, ledger)
+            if due and not status[FAULT]:
+                _reach_goals(x, y, pairing, queue, i, due, met, stream, status)
                 unsettled = True
-    enforce_step_limit(x.rows, ledger, pairing.max_steps)
+    enforce_step_limit(x.rows, status, pairing.max_steps)
     return finished
 
 
@@ -154,7 +154,7 @@ def _reach_goals(
     due: int,
     met: int,
     stream: FloatGrid,
-    ledger: IntList,
+    status: IntList,
 ) -> None:
     rows, tags, control = x.rows, pairing.tag_row, pairing.control
     if due & ~met:
@@ -164,9 +164,9 @@ def _reach_goals(
         place = highest_bit(due)
         due ^= 1 << place
         lane = group + place
-        goal, steps = int(rows[GOAL_NUMBER, lane]), ledger[ITERATION] - rows[BORN, lane]
+        goal, steps = int(rows[GOAL_NUMBER, lane]), status[ITERATION] - rows[BORN, lane]
         if steps > pairing.max_steps:
-            fail_in_lane(ledger, STEP_LIMIT, lane)
+            fail_in_lane(status, STEP_LIMIT, lane)
             return
         entry, interval = int(rows[tags + _ENTRY, lane]), int(rows[tags + _INTERVAL, lane])
         if len(control.weights):
@@ -184,11 +184,11 @@ def _reach_goals(
                     _record(x, y, pairing, pairing.slot[later], True, lane)
         pairing.steps[entry, interval] += steps
         if queue.used[TAKEN] < queue.used[BATCHES]:
-            _begin(x, y, pairing, queue, lane, stream, ledger)
+            _begin(x, y, pairing, queue, lane, stream, status)
         else:
-            ledger[ACTIVE] -= 1
-            close_gap(rows, x.carried, lane, ledger[ACTIVE])
-            close_gap(y.rows, y.carried, lane, ledger[ACTIVE])
+            status[ACTIVE] -= 1
+            close_gap(rows, x.carried, lane, status[ACTIVE])
+            close_gap(y.rows, y.carried, lane, status[ACTIVE])
 
 
 @inline
@@ -216,7 +216,7 @@ def _record(x: Path, y: Path, pairing: Pairing, slot: int, have_met: bool, lane:
 
 @inline
 def _begin(
-    x: Path, y: Path, pairing: Pairing, queue: Queue, lane: int, stream: FloatGrid, ledger: IntList
+    x: Path, y: Path, pairing: Pairing, queue: Queue, lane: int, stream: FloatGrid, status: IntList
 ) -> None:
     rows, tags, batches, n = x.rows, pairing.tag_row, queue.batches, queue.used[TAKEN]
     origin, entry = int(batches[n, ORIGIN]), int(batches[n, ENTRY])
@@ -226,7 +226,7 @@ def _begin(
     now = min(now, pairing.goals[goal])
     rows[TIME, lane] = rows[LEAP_END, lane] = y.rows[TIME, lane] = y.rows[LEAP_END, lane] = now
     rows[GOAL_NUMBER, lane], rows[GOAL, lane] = goal, pairing.goals[goal]
-    rows[SAMPLE, lane], rows[BORN, lane] = batches[n, FOR_SAMPLE], ledger[ITERATION]
+    rows[SAMPLE, lane], rows[BORN, lane] = batches[n, FOR_SAMPLE], status[ITERATION]
     rows[tags + _WEIGHT, lane], rows[tags + _ENTRY, lane] = batches[n, WEIGHT], entry
     rows[tags + _INTERVAL, lane] = batches[n, INTERVAL]
     for state in range(len(x.initial)):

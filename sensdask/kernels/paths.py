@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-from sensdask.kernels.compiling import Kernel, inline
 from sensdask.kernels.events import settle_events
 from sensdask.kernels.exact import choose_jump, choose_next_reaction, jump, wind_clocks
 from sensdask.kernels.lanes import (
@@ -33,10 +32,11 @@ from sensdask.kernels.lanes import (
     last_group,
 )
 from sensdask.kernels.leaping import leap, plan_leaps
+from sensdask.kernels.numba_support.compiling import Kernel, inline
+from sensdask.kernels.numba_support.simd import GROUP, bitmask, highest_bit, load
 from sensdask.kernels.programs import result_in_lane, run
 from sensdask.kernels.random import subkey
 from sensdask.kernels.scores import Scores, add_to_scores
-from sensdask.kernels.simd import GROUP, bitmask, highest_bit, load
 from sensdask.kernels.starts import (
     NOWHERE,
     THINNED,
@@ -48,7 +48,7 @@ from sensdask.kernels.starts import (
     place_starts,
     place_starts_in_leaps,
 )
-from sensdask.model.tape import FloatGrid, FloatList, IntList
+from sensdask.symbolic.tape import FloatGrid, FloatList, IntList
 
 
 class Course(NamedTuple):
@@ -71,52 +71,52 @@ def advance_paths(
     starts: Starts,
     scores: Scores,
     stream: FloatGrid,
-    ledger: IntList,
+    status: IntList,
     iterations: int,
 ) -> bool:
     """Step until all paths have ended (then True), or a fault, a full queue or `iterations`."""
     rows, states = x.rows, len(x.initial)
-    while ledger[ACTIVE] < course.lanes and ledger[STARTED] < course.samples:
-        _begin(x, course, starts, scores, ledger[ACTIVE], stream, ledger)
-        ledger[ACTIVE] += 1
+    while status[ACTIVE] < course.lanes and status[STARTED] < course.samples:
+        _begin(x, course, starts, scores, status[ACTIVE], stream, status)
+        status[ACTIVE] += 1
     unsettled = True
     for _ in range(iterations):
-        width = ledger[ACTIVE]
+        width = status[ACTIVE]
         if unsettled:
-            settle_events(x, width, ledger)
-        if width == 0 or ledger[FAULT] or not has_room(starts, width):
+            settle_events(x, width, status)
+        if width == 0 or status[FAULT] or not has_room(starts, width):
             break
         if x.stepping >= LEAP:
-            plan_leaps(x, x, False, width, stream, ledger)
+            plan_leaps(x, x, False, width, stream, status)
         else:
             run(x.rates, rows, 0, width)
             if x.stepping == DIRECT:
-                choose_jump(x, x.rates, (GOAL, ALARM), width, stream, ledger)
+                choose_jump(x, x.rates, (GOAL, ALARM), width, stream, status)
             else:
-                choose_next_reaction(x, (GOAL, ALARM), width, ledger)
+                choose_next_reaction(x, (GOAL, ALARM), width, status)
         if starts.placement == THINNED and x.stepping >= LEAP:
-            place_starts_in_leaps(starts, rows, states, width, stream, ledger)
+            place_starts_in_leaps(starts, rows, states, width, stream, status)
         elif starts.placement != NOWHERE:
-            place_starts(starts, rows, states, width, stream, ledger)
+            place_starts(starts, rows, states, width, stream, status)
         if scores.number:
-            add_to_scores(scores, rows, width, ledger)
-        if ledger[FAULT]:
+            add_to_scores(scores, rows, width, status)
+        if status[FAULT]:
             break
         if x.stepping >= LEAP:
-            leap(x, x, False, width, stream, ledger)
+            leap(x, x, False, width, stream, status)
         else:
             jump(rows, x.changes, width)
-        settle_events(x, width, ledger)
-        ledger[ITERATION] += 1
-        ledger[STEPS] += width
+        settle_events(x, width, status)
+        status[ITERATION] += 1
+        status[STEPS] += width
         unsettled = False
-        for i in range(last_group(ledger), -1, -GROUP):
-            due = bitmask(load(rows, TIME, i) >= load(rows, GOAL, i)) & in_use(ledger, i)
-            if due and not ledger[FAULT]:
-                _reach_goals(x, course, starts, scores, i, due, stream, ledger)
+        for i in range(last_group(status), -1, -GROUP):
+            due = bitmask(load(rows, TIME, i) >= load(rows, GOAL, i)) & in_use(status, i)
+            if due and not status[FAULT]:
+                _reach_goals(x, course, starts, scores, i, due, stream, status)
                 unsettled = True
-    enforce_step_limit(rows, ledger, course.max_steps)
-    return ledger[ACTIVE] == 0
+    enforce_step_limit(rows, status, course.max_steps)
+    return status[ACTIVE] == 0
 
 
 @inline
@@ -128,7 +128,7 @@ def _reach_goals(
     group: int,
     due: int,
     stream: FloatGrid,
-    ledger: IntList,
+    status: IntList,
 ) -> None:
     rows = x.rows
     run(x.outputs, rows, group, group + GROUP)
@@ -145,17 +145,17 @@ def _reach_goals(
         for n in range(scores.number):
             scores.recorded[n * len(course.goals) + goal, sample] = rows[scores.first_row + n, lane]
         end_interval(starts, rows, lane, goal)
-        if ledger[ITERATION] - rows[BORN, lane] > course.max_steps:
-            fail_in_lane(ledger, STEP_LIMIT, lane)
+        if status[ITERATION] - rows[BORN, lane] > course.max_steps:
+            fail_in_lane(status, STEP_LIMIT, lane)
             return
         if goal + 1 < len(course.goals):
             rows[GOAL_NUMBER, lane], rows[GOAL, lane] = goal + 1, course.goals[goal + 1]
             begin_interval(starts, rows, lane, goal + 1)
-        elif ledger[STARTED] < course.samples:
-            _begin(x, course, starts, scores, lane, stream, ledger)
+        elif status[STARTED] < course.samples:
+            _begin(x, course, starts, scores, lane, stream, status)
         else:
-            ledger[ACTIVE] -= 1
-            close_gap(rows, x.carried, lane, ledger[ACTIVE])
+            status[ACTIVE] -= 1
+            close_gap(rows, x.carried, lane, status[ACTIVE])
 
 
 @inline
@@ -166,13 +166,13 @@ def _begin(
     scores: Scores,
     lane: int,
     stream: FloatGrid,
-    ledger: IntList,
+    status: IntList,
 ) -> None:
-    rows, sample = x.rows, ledger[STARTED]
-    ledger[STARTED] += 1
+    rows, sample = x.rows, status[STARTED]
+    status[STARTED] += 1
     rows[TIME, lane] = rows[LEAP_END, lane] = rows[GOAL_NUMBER, lane] = 0.0
     rows[GOAL, lane], rows[SAMPLE, lane] = course.goals[0], sample
-    rows[BORN, lane] = ledger[ITERATION]
+    rows[BORN, lane] = status[ITERATION]
     for n in range(len(x.initial)):
         rows[STATE + n, lane] = x.initial[n]
     for n in range(scores.number):

@@ -9,9 +9,9 @@ import math
 
 import numpy as np
 
-from sensdask.kernels.compiling import inline, routine
 from sensdask.kernels.elementary import exp_of_moderate, log_of_normal
-from sensdask.kernels.simd import (
+from sensdask.kernels.numba_support.compiling import inline, routine
+from sensdask.kernels.numba_support.simd import (
     Vec,
     any_of,
     as_bits,

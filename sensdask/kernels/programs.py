@@ -2,9 +2,9 @@
 
 import math
 
-from sensdask.kernels.compiling import inline, routine
 from sensdask.kernels.elementary import exp, log, power
-from sensdask.kernels.simd import (
+from sensdask.kernels.numba_support.compiling import inline, routine
+from sensdask.kernels.numba_support.simd import (
     GROUP,
     Vec,
     any_of,
@@ -20,8 +20,8 @@ from sensdask.kernels.simd import (
     where,
     with_lane,
 )
-from sensdask.model import tape
-from sensdask.model.tape import FloatGrid, Program
+from sensdask.symbolic import tape
+from sensdask.symbolic.tape import FloatGrid, Program
 
 
 @inline

@@ -7,9 +7,19 @@ Paths that must see the same numbers in two runs take them from keys instead, wh
 
 import numpy as np
 
-from sensdask.kernels.compiling import inline, routine
-from sensdask.kernels.simd import GROUP, Bits, Vec, as_bits, as_floats, lane_of, load, splat, store
-from sensdask.model.tape import FloatGrid
+from sensdask.kernels.numba_support.compiling import inline, routine
+from sensdask.kernels.numba_support.simd import (
+    GROUP,
+    Bits,
+    Vec,
+    as_bits,
+    as_floats,
+    lane_of,
+    load,
+    splat,
+    store,
+)
+from sensdask.symbolic.tape import FloatGrid
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _MIX_1, _MIX_2 = np.uint64(0xBF58476D1CE4E5B9), np.uint64(0x94D049BB133111EB)

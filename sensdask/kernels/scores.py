@@ -7,11 +7,11 @@ that are the same in every state are among the path's `changes`, and cost nothin
 from math import inf
 from typing import NamedTuple
 
-from sensdask.kernels.compiling import routine
 from sensdask.kernels.lanes import BAD_SLOPE, PICK, TIME, UNTIL, fail
+from sensdask.kernels.numba_support.compiling import routine
+from sensdask.kernels.numba_support.simd import GROUP, any_of, fma, load, splat, store, where
 from sensdask.kernels.programs import result, run
-from sensdask.kernels.simd import GROUP, any_of, fma, load, splat, store, where
-from sensdask.model.tape import FloatGrid, FloatList, IntList, Program
+from sensdask.symbolic.tape import FloatGrid, FloatList, IntList, Program
 
 
 class Scores(NamedTuple):
@@ -24,7 +24,7 @@ class Scores(NamedTuple):
 
 
 @routine
-def add_to_scores(scores: Scores, rows: FloatGrid, width: int, ledger: IntList) -> None:
+def add_to_scores(scores: Scores, rows: FloatGrid, width: int, status: IntList) -> None:
     """Account for the step from TIME to UNTIL that ends with PICK."""
     run(scores.terms, rows, 0, width)
     slopes = len(scores.row) - len(scores.channel)
@@ -36,7 +36,7 @@ def add_to_scores(scores: Scores, rows: FloatGrid, width: int, ledger: IntList) 
             total += slope
             store(rows, row, i, fma(slope, back, load(rows, row, i)))
         if any_of(~(abs(total) < inf)):
-            fail(ledger, BAD_SLOPE, i, ~(abs(total) < inf))
+            fail(status, BAD_SLOPE, i, ~(abs(total) < inf))
         for n in range(slopes, len(scores.row)):
             gain = where(pick == scores.channel[n - slopes], result(scores.terms, n, rows, i), 0.0)
             store(rows, scores.row[n], i, load(rows, scores.row[n], i) + gain)

@@ -8,7 +8,6 @@ import math
 from math import inf
 from typing import NamedTuple
 
-from sensdask.kernels.compiling import inline, routine
 from sensdask.kernels.elementary import exp_of_moderate, log_of_normal
 from sensdask.kernels.lanes import (
     BAD_SLOPE,
@@ -22,9 +21,8 @@ from sensdask.kernels.lanes import (
     fail_in_lane,
     in_use,
 )
-from sensdask.kernels.programs import result, result_in_lane, run
-from sensdask.kernels.random import one_uniform, uniform
-from sensdask.kernels.simd import (
+from sensdask.kernels.numba_support.compiling import inline, routine
+from sensdask.kernels.numba_support.simd import (
     GROUP,
     Vec,
     any_of,
@@ -39,7 +37,9 @@ from sensdask.kernels.simd import (
     store,
     where,
 )
-from sensdask.model.tape import FloatGrid, IntList, Program
+from sensdask.kernels.programs import result, result_in_lane, run
+from sensdask.kernels.random import one_uniform, uniform
+from sensdask.symbolic.tape import FloatGrid, IntList, Program
 
 # Placements
 NOWHERE = 0
@@ -66,8 +66,8 @@ class Queue(NamedTuple):
 class Starts(NamedTuple):
     placement: int
     slopes: Program  # a result per entry
-    spacing: FloatGrid  # C, per entry and interval between goals
-    mass: FloatGrid  # the same shape: for MEASURE the integral of |slope|, else the pairs started
+    constants: FloatGrid  # the normalizing constant C, per entry and interval between goals
+    totals: FloatGrid  # the same shape: for MEASURE the integral of |slope|, else the pairs started
     density_row: int  # per entry: 1 / C
     countdown_row: int  # per entry: how far off the next start is, or the integral for MEASURE
     look_row: int
@@ -81,13 +81,13 @@ def has_room(starts: Starts, lanes: int) -> bool:
     queue = starts.queue
     return starts.placement < THINNED or (
         queue.used[STATES] + lanes <= len(queue.states)
-        and queue.used[BATCHES] + lanes * len(starts.spacing) <= len(queue.batches)
+        and queue.used[BATCHES] + lanes * len(starts.constants) <= len(queue.batches)
     )
 
 
 @inline
 def begin_path(starts: Starts, rows: FloatGrid, lane: int, stream: FloatGrid) -> None:
-    for entry in range(len(starts.spacing)):
+    for entry in range(len(starts.constants)):
         rows[starts.countdown_row + entry, lane] = _new_countdown(starts.placement, stream)
     for row in range(starts.look_row, starts.look_row + LOOK_ROWS):
         rows[row, lane] = 0.0
@@ -107,15 +107,15 @@ def _new_countdown(placement: int, stream: FloatGrid) -> float:
 
 @inline
 def begin_interval(starts: Starts, rows: FloatGrid, lane: int, interval: int) -> None:
-    for entry in range(len(starts.spacing)):
-        rows[starts.density_row + entry, lane] = 1.0 / starts.spacing[entry, interval]
+    for entry in range(len(starts.constants)):
+        rows[starts.density_row + entry, lane] = 1.0 / starts.constants[entry, interval]
 
 
 @inline
 def end_interval(starts: Starts, rows: FloatGrid, lane: int, interval: int) -> None:
     if starts.placement == MEASURE:
-        for entry in range(len(starts.spacing)):
-            starts.mass[entry, interval] += rows[starts.countdown_row + entry, lane]
+        for entry in range(len(starts.constants)):
+            starts.totals[entry, interval] += rows[starts.countdown_row + entry, lane]
             rows[starts.countdown_row + entry, lane] = 0.0
 
 
@@ -128,27 +128,27 @@ def _rate(starts: Starts, entry: int, rows: FloatGrid, lane: int) -> Vec:
 
 
 @inline
-def _total_rate(starts: Starts, rows: FloatGrid, lane: int, ledger: IntList) -> Vec:
+def _total_rate(starts: Starts, rows: FloatGrid, lane: int, status: IntList) -> Vec:
     total = splat(0.0)
-    for entry in range(len(starts.spacing)):
+    for entry in range(len(starts.constants)):
         total += _rate(starts, entry, rows, lane)
     if any_of(~(total < inf)):
-        fail(ledger, BAD_SLOPE, lane, ~(total < inf))
+        fail(status, BAD_SLOPE, lane, ~(total < inf))
         return splat(0.0)
     return total
 
 
 @routine
 def place_starts(
-    starts: Starts, rows: FloatGrid, states: int, width: int, stream: FloatGrid, ledger: IntList
+    starts: Starts, rows: FloatGrid, states: int, width: int, stream: FloatGrid, status: IntList
 ) -> None:
     """Queue the starts from TIME to UNTIL, over which the state is taken as constant."""
     run(starts.slopes, rows, 0, width)
     for i in range(0, width, GROUP):
         span = load(rows, UNTIL, i) - load(rows, TIME, i)
-        expected = _total_rate(starts, rows, i, ledger) * span
+        expected = _total_rate(starts, rows, i, status) * span
         least = splat(1.0)
-        for entry in range(len(starts.spacing)):
+        for entry in range(len(starts.constants)):
             chance = _rate(starts, entry, rows, i) * span
             countdown = load(rows, starts.countdown_row + entry, i)
             if starts.placement == THINNED:  # η is 1 unless more than one start is expected
@@ -160,16 +160,16 @@ def place_starts(
             store(rows, starts.countdown_row + entry, i, countdown)
             least = minimum(countdown, least)
         if starts.placement == THINNED:
-            due = bitmask((least < 1.0) | (expected > 1.0)) & in_use(ledger, i)
+            due = bitmask((least < 1.0) | (expected > 1.0)) & in_use(status, i)
         else:
-            due = bitmask(least < 0.0) & in_use(ledger, i)
+            due = bitmask(least < 0.0) & in_use(status, i)
         while due:
             place = highest_bit(due)
             due ^= 1 << place
             if lane_of(expected, place) <= starts.most_per_step:
                 _queue_step(starts, rows, states, i + place, lane_of(expected, place), stream)
             else:
-                fail_in_lane(ledger, PAIR_LIMIT, i + place)
+                fail_in_lane(status, PAIR_LIMIT, i + place)
 
 
 @inline
@@ -179,7 +179,7 @@ def _queue_step(
     now = rows[TIME, lane]
     span = rows[UNTIL, lane] - now
     origin = _queue_state(starts.queue, rows, states, lane)
-    for entry in range(len(starts.spacing)):
+    for entry in range(len(starts.constants)):
         slope = result_in_lane(starts.slopes, entry, rows, lane)
         rate = abs(slope) * rows[starts.density_row + entry, lane]
         countdown = rows[starts.countdown_row + entry, lane]
@@ -204,21 +204,21 @@ def _queue_step(
 
 @routine
 def place_starts_in_leaps(
-    starts: Starts, rows: FloatGrid, states: int, width: int, stream: FloatGrid, ledger: IntList
+    starts: Starts, rows: FloatGrid, states: int, width: int, stream: FloatGrid, status: IntList
 ) -> None:
     """As THINNED, but the state moves: stop at each of the η times, and hold the trials there."""
     run(starts.slopes, rows, 0, width)
     looks = starts.look_row
     for i in range(0, width, GROUP):
-        total = _total_rate(starts, rows, i, ledger)
+        total = _total_rate(starts, rows, i, status)
         share = load(rows, looks + _SHARE, i) * load(rows, looks + _LOOKING, i)
         least = splat(1.0)
-        for entry in range(len(starts.spacing)):
+        for entry in range(len(starts.constants)):
             failure = maximum(1.0 - _rate(starts, entry, rows, i) * share, 0.0)
             countdown = load(rows, starts.countdown_row + entry, i) * failure
             store(rows, starts.countdown_row + entry, i, countdown)
             least = minimum(countdown, least)
-        due = bitmask(least < 1.0) & in_use(ledger, i)
+        due = bitmask(least < 1.0) & in_use(status, i)
         while due:
             place = highest_bit(due)
             due ^= 1 << place
@@ -228,7 +228,7 @@ def place_starts_in_leaps(
         fresh = now >= load(rows, looks + _SPAN_END, i)
         eta = maximum(-floor(total * (now - end)), 1.0)
         if any_of(fresh & (eta > starts.most_per_step)):
-            fail(ledger, PAIR_LIMIT, i, fresh & (eta > starts.most_per_step))
+            fail(status, PAIR_LIMIT, i, fresh & (eta > starts.most_per_step))
         left = where(fresh, eta, load(rows, looks + _LOOKS_LEFT, i))
         store(rows, looks + _SPAN_END, i, end)
         store(
@@ -246,7 +246,7 @@ def place_starts_in_leaps(
 @inline
 def _queue_look(starts: Starts, rows: FloatGrid, states: int, lane: int, stream: FloatGrid) -> None:
     origin = _queue_state(starts.queue, rows, states, lane)
-    for entry in range(len(starts.spacing)):
+    for entry in range(len(starts.constants)):
         if rows[starts.countdown_row + entry, lane] < 1.0:
             rows[starts.countdown_row + entry, lane] = _new_countdown(THINNED, stream)
             slope = result_in_lane(starts.slopes, entry, rows, lane)
@@ -279,8 +279,8 @@ def _queue_batch(
     batches, n = starts.queue.batches, starts.queue.used[BATCHES]
     starts.queue.used[BATCHES] += 1
     interval = int(rows[GOAL_NUMBER, lane])
-    starts.mass[entry, interval] += count
+    starts.totals[entry, interval] += count
     batches[n, ORIGIN], batches[n, FOR_SAMPLE] = origin, rows[SAMPLE, lane]
     batches[n, ENTRY], batches[n, INTERVAL], batches[n, COUNT] = entry, interval, count
-    batches[n, WEIGHT] = size * starts.spacing[entry, interval]
+    batches[n, WEIGHT] = size * starts.constants[entry, interval]
     batches[n, FIRST], batches[n, GAP], batches[n, JITTER] = timing

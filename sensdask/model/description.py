@@ -3,12 +3,12 @@
 from collections.abc import Mapping
 from html import escape
 
-from sensdask.model.algebra import substitute
-from sensdask.model.assembly import Assembly
-from sensdask.model.expr import ONE, Expr, symbol
+from sensdask.model.building.assembly import Assembly
 from sensdask.model.network import Event, flag_of, held_value_of
-from sensdask.model.printing import number_text, to_text
 from sensdask.model.structure import initial_state
+from sensdask.symbolic.algebra import substitute
+from sensdask.symbolic.expr import ONE, Expr, symbol
+from sensdask.symbolic.printing import number_text, to_text
 
 _Section = tuple[str, list[list[str]]]  # a heading and rows of cells
 _WIDEST_PADDING = 40

@@ -4,11 +4,11 @@ import math
 from collections import defaultdict
 from collections.abc import Mapping
 
-from sensdask.model.algebra import add, all_of, any_of, apply, div, mul, select, substitute
-from sensdask.model.bounds import Interval, bounds
-from sensdask.model.derivative import derivative
-from sensdask.model.expr import ZERO, Expr, const, symbol, walk
 from sensdask.model.network import LARGEST_COUNT, Network
+from sensdask.symbolic.algebra import add, all_of, any_of, apply, div, mul, select, substitute
+from sensdask.symbolic.bounds import Interval, bounds
+from sensdask.symbolic.derivative import derivative
+from sensdask.symbolic.expr import ZERO, Expr, const, symbol, walk
 
 _ROUNDING = 1e-13  # a rate this far below zero, relative to its terms, is zero
 _SAFELY_FINITE = 1e290  # even as a sum over all channels

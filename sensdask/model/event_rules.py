@@ -7,10 +7,10 @@ that they will assign) is part of the state, so an auxiliary path inherits it wi
 import math
 from dataclasses import dataclass
 
-from sensdask.model.algebra import add, all_of, any_of, apply, combine, mul, select, sub
 from sensdask.model.dynamics import Dynamics
-from sensdask.model.expr import COMPARISONS, TIME, ZERO, Expr, const, symbol, walk
 from sensdask.model.network import LARGEST_COUNT
+from sensdask.symbolic.algebra import add, all_of, any_of, apply, combine, mul, select, sub
+from sensdask.symbolic.expr import COMPARISONS, TIME, ZERO, Expr, const, symbol, walk
 
 _LARGEST_ASSIGNED_COUNT = LARGEST_COUNT / 2  # leaves room for any number of single firings
 _NEVER = const(math.inf)

@@ -2,10 +2,10 @@
 
 from collections.abc import Mapping
 
-from sensdask.model.bounds import Interval, bounds
 from sensdask.model.dynamics import Dynamics
-from sensdask.model.expr import Expr, walk
-from sensdask.model.signs import fixed_value
+from sensdask.symbolic.bounds import Interval, bounds
+from sensdask.symbolic.expr import Expr, walk
+from sensdask.symbolic.signs import fixed_value
 
 
 def power_of(theta: str, law: Expr, parameters: Mapping[str, float]) -> float:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from sensdask.errors import ModelError, unknown_name
 from sensdask.model.model import Model
-from sensdask.model.text import read_text
+from sensdask.model.reading.text import read_text
 
 _BUNDLED = Path(__file__).parent / "bundled"
 

@@ -10,14 +10,14 @@ from typing import Any
 
 from sensdask.errors import ModelError, SensdaskWarning, SettingsError, unknown_name
 from sensdask.model import description, serialization
-from sensdask.model.algebra import substitute
-from sensdask.model.assembly import Assembly, assemble
-from sensdask.model.expr import Expr
+from sensdask.model.building.assembly import Assembly, assemble
 from sensdask.model.network import Network
-from sensdask.model.printing import to_text
-from sensdask.model.reaction import Reaction, as_number, draft_from_python
-from sensdask.model.text import clean_text
+from sensdask.model.reading.reaction import Reaction, as_number, draft_from_python
 from sensdask.model.thetas import obstacles, reachable_kinks
+from sensdask.symbolic.algebra import substitute
+from sensdask.symbolic.expr import Expr
+from sensdask.symbolic.printing import to_text
+from sensdask.symbolic.tokens import clean_text
 
 __all__ = ["Model", "Reaction"]
 
@@ -48,8 +48,8 @@ class Model:
         cls, text: str, *, name: str = "model", system_size: float | None = None
     ) -> Model:
         """Read Antimony text. `name` serves if the text gives none."""
-        from sensdask.model.antimony_text import antimony_to_sbml
-        from sensdask.model.sbml import draft_from_sbml
+        from sensdask.model.reading.antimony_text import antimony_to_sbml
+        from sensdask.model.reading.sbml import draft_from_sbml
 
         draft = draft_from_sbml(antimony_to_sbml(_as_text(text)), name)
         return cls._of(assemble(draft, system_size))._warn()
@@ -59,7 +59,7 @@ class Model:
         cls, text: str, *, name: str = "model", system_size: float | None = None
     ) -> Model:
         """Read SBML text of Level 2 or 3. `name` serves if the text gives none."""
-        from sensdask.model.sbml import draft_from_sbml
+        from sensdask.model.reading.sbml import draft_from_sbml
 
         return cls._of(assemble(draft_from_sbml(_as_text(text), name), system_size))._warn()
 
@@ -119,7 +119,7 @@ class Model:
 
     def parse_output(self, text: str) -> Expr:
         """A formula in counts, parameters, rule variables and time, with the rules written out."""
-        from sensdask.model.formula import parse_formula
+        from sensdask.symbolic.formula import parse_formula
 
         if not isinstance(text, str):
             raise SettingsError(f"An output is a formula in a string, such as 'X', not {text!r}.")

@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from sensdask.model.expr import Expr
+from sensdask.symbolic.expr import Expr
 
 LARGEST_COUNT = 2.0**53
 

@@ -5,9 +5,9 @@ from collections.abc import Mapping
 from typing import Any
 
 from sensdask.errors import ModelError
-from sensdask.model.assembly import Assembly
-from sensdask.model.expr import Expr, const, symbol, walk
+from sensdask.model.building.assembly import Assembly
 from sensdask.model.network import Channel, Event, Network
+from sensdask.symbolic.expr import Expr, const, symbol, walk
 
 _FORMAT = 1
 

@@ -9,10 +9,10 @@ from fractions import Fraction
 
 import numpy as np
 
-from sensdask.model.algebra import evaluate
-from sensdask.model.expr import ZERO, Expr, walk
 from sensdask.model.network import Network
-from sensdask.model.signs import vanishes
+from sensdask.symbolic.algebra import evaluate
+from sensdask.symbolic.expr import ZERO, Expr, walk
+from sensdask.symbolic.signs import vanishes
 
 _Total = dict[str, Fraction]  # a weighted sum of counts
 

@@ -5,12 +5,12 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from sensdask.model.algebra import apply, evaluate, sub, substitute
-from sensdask.model.derivative import KINKS, STEPS, derivative
-from sensdask.model.expr import ZERO, Expr, const, walk
 from sensdask.model.network import Network
-from sensdask.model.printing import to_text
-from sensdask.model.signs import fixed_value, nonnegative_parts
+from sensdask.symbolic.algebra import apply, evaluate, sub, substitute
+from sensdask.symbolic.derivative import KINKS, STEPS, derivative
+from sensdask.symbolic.expr import ZERO, Expr, const, walk
+from sensdask.symbolic.printing import to_text
+from sensdask.symbolic.signs import fixed_value, nonnegative_parts
 
 
 def obstacles(network: Network, outputs: Iterable[Expr]) -> dict[str, str]:

@@ -1,1 +1,1 @@
-"""Moments, the results Dataset, its store, and tables and plots of it."""
+"""The records of jobs, the Dataset made of them, and its store."""

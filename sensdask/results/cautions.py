@@ -6,8 +6,8 @@ import numpy as np
 
 from sensdask.results.grid import Grid
 from sensdask.results.record import Record
-from sensdask.results.reliability import is_reliable
 from sensdask.results.text import round_to_error
+from sensdask.stats.reliability import is_reliable
 
 NOTABLE_CLAMPED_SHARE = 0.01
 _EXAMPLES = 3
@@ -88,7 +88,8 @@ def _short_of_target(records: Sequence[Record]) -> str | None:
 def _clamped(records: Sequence[Record]) -> str | None:
     def share(record: Record) -> float:
         assert record.total is not None
-        return record.total.clamped_leaps / max(record.total.leaps, 1)
+        sums = record.total.sums
+        return float(sums.get("clamped_leaps", 0) / np.maximum(sums.get("leaps", 0), 1))
 
     notable = [record for record in records if share(record) > NOTABLE_CLAMPED_SHARE]
     if not notable:

@@ -25,9 +25,9 @@ RESUME = "resume"  # a subgroup, which xarray passes over; its attributes hold t
 _ZSTD = {"level": 1, "checksum": False}
 
 
-def write_checkpoint(folder: Path, dataset: xr.Dataset, ledger: Mapping[str, NDArray]) -> None:
+def write_checkpoint(folder: Path, dataset: xr.Dataset, resume: Mapping[str, NDArray]) -> None:
     variables = {str(name): variable for name, variable in dataset.variables.items()}
-    for name, array in ledger.items():
+    for name, array in resume.items():
         variables[f"{RESUME}/{name}"] = xr.Variable(f"{name}_index", array)
 
     # Asking the disk which names are in use keeps this right after a write that failed halfway.

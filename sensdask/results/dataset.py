@@ -1,6 +1,6 @@
 """Turn job records into the Dataset that users see."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from sensdask.results.grid import VALUE_SUFFIX, Grid
 from sensdask.results.record import Record
-from sensdask.results.reliability import is_reliable
+from sensdask.stats.reliability import is_reliable
 
 # Each variable with what a cell holds before its job has samples.
 SWEEP_VARIABLES: dict[str, Any] = {
@@ -38,8 +38,15 @@ SIMULATION_VARIABLES: dict[str, Any] = dict.fromkeys(
 class Results:
     """The newest record of each job, and arrays that follow them at the cost of what changed."""
 
-    def __init__(self, grid: Grid, attrs: Mapping[str, Any], records: Iterable[Record] = ()):
-        self.grid = grid
+    def __init__(
+        self,
+        grid: Grid,
+        attrs: Mapping[str, Any],
+        records: Iterable[Record] = (),
+        unbiased: Container[str] = (),
+    ):
+        """`unbiased` names the methods that declare themselves so."""
+        self.grid, self._unbiased = grid, unbiased
         self.attrs = dict(attrs)
         self.records = {record.key: record for record in records}
         self._stale = set(self.records)
@@ -64,6 +71,10 @@ class Results:
         variables: dict[str, Any] = {name: (dims, array) for name, array in self._arrays.items()}
         coords = _coordinates(self.grid)
         if self._is_sweep:
+            coords["unbiased"] = (
+                "method",
+                [name in self._unbiased for name in self.grid.axes["method"]],
+            )
             # A swept parameter that is itself called theta has the first claim to the name.
             name = "value_of_theta" if "theta_value" in coords else "theta_value"
             variables[name] = _theta_values(self.grid)
@@ -84,9 +95,9 @@ class Results:
 def _path_statistics(record: Record) -> dict[str, Any]:
     tally = record.total
     assert tally is not None
-    values = {"cost": tally.seconds / tally.count / max(len(record.thetas), 1)}
+    values = {"cost": tally.sums["seconds"] / tally.count / max(len(record.thetas), 1)}
     if "scheme" in record.settings:
-        values["clamped"] = tally.clamped_leaps / max(tally.leaps, 1)
+        values["clamped"] = tally.sums["clamped_leaps"] / np.maximum(tally.sums["leaps"], 1)
     return values
 
 
@@ -124,10 +135,10 @@ def _sensitivities(record: Record) -> Callable[[int], dict[str, Any]]:
         "rsd": rsd,
         "rsdcc": rsdcc,
     }
-    if "M0" in record.settings and "C" in tuning.arrays:
+    if "C" in tuning.arrays:
         by_theta["C"] = tuning.arrays["C"]
-    if tally.pairs is not None:
-        by_theta["aux_paths"] = tally.pairs / tally.count
+    if "pairs" in tally.sums:
+        by_theta["aux_paths"] = tally.sums["pairs"] / tally.count
     if tuning.choices:
         by_theta["choice"] = tuning.choices
     return lambda row: shared | {name: rows[row] for name, rows in by_theta.items()}

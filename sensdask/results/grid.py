@@ -3,21 +3,15 @@
 from __future__ import annotations
 
 import itertools
-import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+from sensdask.estimators.settings import AXES
 from sensdask.results.record import Record
 
-# The labels that stand for "not given": no cap, a tenth of |theta|, and the same as tau_max.
-PLACEHOLDERS: dict[str, float | None] = {"tau_max": math.inf, "h": None, "aux_tau_max": None}
 VALUE_SUFFIX = "_value"
-
-
-def default_step(theta_value: float) -> float:
-    return abs(theta_value) / 10
 
 
 @dataclass(frozen=True)
@@ -65,9 +59,8 @@ class Grid:
             return [slice(None)]
         else:
             labels = [record.settings[name]]
-            if name == "h" and labels[0] == default_step(self._value(record, theta)):
-                labels.append(None)
-            if name == "aux_tau_max" and labels[0] == record.settings["tau_max"]:
+            implied = AXES[name].implied
+            if implied and labels[0] == implied(record.settings, self._value(record, theta)):
                 labels.append(None)
         positions = self._positions[name]
         return [positions[label] for label in labels if label in positions]
@@ -90,7 +83,7 @@ class Grid:
             old, new = self.axes.get(name, absent), asked.axes.get(name, absent)
             if old and name in unused:
                 new = ()
-            if new and name in PLACEHOLDERS and old == (PLACEHOLDERS[name],):
+            if new and name in AXES and AXES[name].has_placeholder and old == (AXES[name].default,):
                 old = old if any(name in record.settings for record in records) else ()
             axes[name] = _joined(old, new)
         return Grid(axes, self.listed | asked.listed, self.outputs, self.times, self.parameters)

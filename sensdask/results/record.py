@@ -9,9 +9,11 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
-from sensdask.results.moments import Floats, Moments
-from sensdask.results.reliability import may_stop
-from sensdask.results.tally import Tally, Tuning
+from sensdask.estimators.settings import AXES
+from sensdask.stats.moments import Floats, Moments
+from sensdask.stats.reliability import may_stop
+from sensdask.stats.tally import Tally
+from sensdask.stats.tuning import Tuning
 
 
 @dataclass(frozen=True)
@@ -91,11 +93,11 @@ class Record:
         return (f"{self.method} for {thetas}" if thetas else "the simulation") + self.details()
 
     def details(self) -> str:
-        implied = {"scheme": "euler", "aux_tau_max": self.settings.get("tau_max")}
+        plain = {"scheme": "euler", "aux_tau_max": self.settings.get("tau_max")}
         details = [
             f"{name} = {value if isinstance(value, str) else format(value, 'g')}"
             for name, value in self.settings.items()
-            if name != "pilot_paths" and value != implied.get(name)
+            if name in AXES and value != plain.get(name)
         ]
         details += [f"{name} = {value:g}" for name, value in self.values.items()]
         return f" ({', '.join(details)})" if details else ""

@@ -16,20 +16,20 @@ import filelock
 import xarray as xr
 
 from sensdask.errors import SensdaskWarning, StoreError
-from sensdask.results import ledger
+from sensdask.results import migration, resume_data
 from sensdask.results.checkpoint import RESUME, ROOT, read_chunks, write_checkpoint
 from sensdask.results.dataset import SWEEP_VARIABLES, Results
 from sensdask.results.grid import Grid
+from sensdask.results.migration import FORMAT_VERSION
 from sensdask.results.record import Record
 
-FORMAT_VERSION = 1
 _LOCK = f"{RESUME}/sensdask.lock"
 _READ_ATTEMPTS = 8
 
 
 def open_results(store: str | os.PathLike[str]) -> xr.Dataset:
     """The results in a store, read into memory. A sweep may be writing to it meanwhile."""
-    dataset = _open(_snapshot(store_path(store)))
+    dataset = migration.dataset(_open(_snapshot(store_path(store))))
     names = [*SWEEP_VARIABLES, *(name for name in dataset.data_vars if name not in SWEEP_VARIABLES)]
     dataset = dataset[names].drop_encoding()
     texts = {
@@ -62,7 +62,7 @@ class Store:
         self.path = path
         self._folder = Path(os.path.realpath(path))
         self._lock = filelock.FileLock(self._folder / _LOCK, thread_local=False)
-        self._ledger = ledger.LedgerWriter()
+        self._encoder = resume_data.Encoder()
         self._exists = False
 
     def __enter__(self) -> Store:
@@ -83,12 +83,12 @@ class Store:
         self._exists = True
         files = _snapshot(self.path)
         resume = _open(files, RESUME)
-        grid, records = ledger.decode(resume["jobs"].values, resume["numbers"].values)
+        grid, records = resume_data.decode(resume["jobs"].values, resume["numbers"].values)
         return Stored(json.loads(files[ROOT])["attributes"], grid, records)
 
     def save(self, results: Results) -> None:
         begun = (record for record in results.records.values() if record.tuning or record.failure)
-        jobs, numbers = self._ledger.encode(results.grid, begun)
+        jobs, numbers = self._encoder.encode(results.grid, begun)
         resume: dict[str, Any] = {"jobs": jobs, "numbers": numbers}
         contents = results.dataset(), resume
         try:
@@ -168,10 +168,10 @@ def _read_root(path: Path) -> bytes:
             f"{path} holds something other than a sensdask store, and is left as it is. "
             "Give another path."
         ) from None
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise StoreError(
             f"The store {path} has format version {version}, written by sensdask {writer}, and "
-            f"this sensdask reads version {FORMAT_VERSION}. Upgrade sensdask."
+            f"this sensdask reads up to version {FORMAT_VERSION}. Upgrade sensdask."
         )
     return root
 

@@ -6,11 +6,11 @@ from threading import Event
 import numpy as np
 import pytest
 
-from sensdask.estimators import auto
-from sensdask.estimators.adjoint import capped
-from sensdask.estimators.exploration import period_ends
+from sensdask.estimators.auto import sampling as auto
+from sensdask.estimators.auto.adjoint import capped
+from sensdask.estimators.auto.exploration import period_ends
 from sensdask.estimators.registry import ESTIMATORS
-from sensdask.results.reliability import is_reliable
+from sensdask.stats.reliability import is_reliable
 from tests.direct import assert_agrees, job_for, run, run_job
 
 BIRTH_DEATH = "=> X; k\n X => ; g*X\n X = 5; k = {k}; g = 0.5"
@@ -31,7 +31,7 @@ def test_any_switches_and_densities_give_the_right_value(switch, damping):
     spacing = rng.uniform(0.5, 2, (2, len(goals))) * [[1], [10]]
     arrays = {
         "switch": np.array(switch, float),
-        "spacing": np.where(goals > np.reshape(switch, (2, 1)), spacing, np.inf),
+        "constants": np.where(goals > np.reshape(switch, (2, 1)), spacing, np.inf),
         "centre": tuning.arrays["centre"] + 1,
         "control_weights": rng.uniform(0, 1, (len(goals), 1, len(TIMES), 1)),
         "widest": np.array([0.5, 1.0]).reshape(2, 1, 1) * np.ones(len(TIMES)),
@@ -61,7 +61,9 @@ def test_the_control_variate_removes_most_of_a_linear_networks_variance():
         method: run("birth_death", method, "X", 10, "theta1", samples=5000)
         for method in ("auto", "eipa")
     }
-    cost = {name: t.sensitivity.variance.item() * t.pairs.item() for name, t in found.items()}
+    cost = {
+        name: t.sensitivity.variance.item() * t.sums["pairs"].item() for name, t in found.items()
+    }
     assert cost["auto"] < cost["eipa"] / 3
 
 

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 import sensdask as sd
-from sensdask.estimators.job import Stopped
 from sensdask.estimators.registry import ESTIMATORS
-from sensdask.results.reliability import is_reliable
+from sensdask.simulation.job import Stopped
+from sensdask.stats.reliability import is_reliable
 from tests.direct import assert_agrees, job_for, run, run_job
 
 SETTINGS = {"tau_max": 0.05, "h": 0.1}

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from sensdask.results.reliability import is_reliable
+from sensdask.stats.reliability import is_reliable
 from tests.direct import assert_agrees, job_for, run, run_job
 
 CASES = json.loads((Path(__file__).parents[2] / "workflows" / "reference.json").read_text())
@@ -59,7 +59,7 @@ def test_spread_is_the_published_one(method, stderr):
 def test_pairs_follow_m0_and_the_mean_does_not(method, pairs):
     samples = int(300_000 / (pairs + 3))
     tally = run("birth_death", method, "X", 10, "theta2", samples=samples, tau_max=0.5, M0=pairs)
-    assert tally.pairs.item() / samples == pytest.approx(pairs, rel=0.08)
+    assert tally.sums["pairs"].item() / samples == pytest.approx(pairs, rel=0.08)
     assert_agrees(tally.sensitivity, T10 if method == "eipa" else -266.8331, power=0.025)
 
 

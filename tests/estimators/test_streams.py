@@ -9,8 +9,8 @@ from pathlib import Path
 
 import pytest
 
-from sensdask.estimators.job import SAMPLER_VERSION
 from sensdask.estimators.registry import ESTIMATORS, PLAIN
+from sensdask.simulation.job import SAMPLER_VERSION
 from tests.direct import job_for, run_job
 
 PINNED = Path(__file__).with_name("streams.json")

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from sensdask.results.reliability import is_reliable
+from sensdask.stats.reliability import is_reliable
 from tests.direct import assert_agrees, job_for, run_job
 
 LEAK = "=> X; eps\n {}\n X => ; X\n X = 10; eps = {}"

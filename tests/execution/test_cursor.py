@@ -2,12 +2,12 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sensdask.estimators.job import SAMPLER_VERSION
 from sensdask.execution.cursor import Cursor
-from sensdask.results.moments import Moments
 from sensdask.results.record import Record, Target
-from sensdask.results.stack import Stack
-from sensdask.results.tally import Tally, Tuning
+from sensdask.simulation.job import SAMPLER_VERSION
+from sensdask.stats.moments import Moments
+from sensdask.stats.tally import Stack, Tally
+from sensdask.stats.tuning import Tuning
 
 BLOCK = 50
 
@@ -26,7 +26,7 @@ def tallies_of(span, draw=normal, seconds=0.1):
     for block, start in enumerate(range(0, span.samples, BLOCK), span.first):
         count = min(BLOCK, span.samples - start)
         samples = draw(np.random.default_rng(block), count).reshape(1, 1, 1, count)
-        tallies.append(Tally(count, Moments.of(samples), None, None, 0.0, 0.0, seconds))
+        tallies.append(Tally(count, {"sensitivity": Moments.of(samples)}, {"seconds": seconds}))
     return Stack.of(tallies)
 
 

@@ -8,9 +8,9 @@ from distributed import Client, get_worker
 from distributed.diagnostics.plugin import SchedulerPlugin
 
 import sensdask as sd
-from sensdask.estimators.job import Stopped
 from sensdask.execution import cursor, driver
-from sensdask.results import reliability
+from sensdask.simulation.job import Stopped
+from sensdask.stats import reliability
 from tests import toys as toy_module
 from tests.toys import assert_same_estimates, thread_cluster, wait_for_stop
 
@@ -58,7 +58,7 @@ def test_sample_tasks_depend_on_their_pilot_and_are_bounded(toys, two_workers, m
 def test_many_small_jobs_travel_in_bundles_to_the_same_result(toys, monkeypatch):
     def overflow(job, block, stop):
         bundled.add(get_worker().get_current_task()[0].startswith("small-jobs"))
-        if job.M0 == 40:
+        if job.settings["M0"] == 40:
             raise sd.SimulationError("Overflow.")
 
     def sweep():
@@ -69,7 +69,7 @@ def test_many_small_jobs_travel_in_bundles_to_the_same_result(toys, monkeypatch)
         return caught.value.results
 
     toys.before_block, bundled = overflow, set()
-    monkeypatch.setattr(reliability, "FEWEST_CARRIERS_TO_STOP", 5)
+    monkeypatch.setattr(reliability, "FEWEST_EFFECTIVE_TO_STOP", 5)
     results = sweep()
     assert bundled == {False, True} and set(np.unique(results.samples)) == {0, 100, 200, 300}
     monkeypatch.setattr(

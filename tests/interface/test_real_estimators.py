@@ -10,7 +10,7 @@ import pytest
 import xarray as xr
 
 import sensdask as sd
-from sensdask.interface.settings import sweep_request
+from sensdask.interface.request import sweep_request
 from sensdask.interface.sweep_file import read_sweep_file
 from tests.toys import ROOT, assert_same_estimates
 
@@ -76,7 +76,8 @@ def test_a_store_of_format_1_opens_and_resumes(options, tmp_path):
     """The archive is never written again: every later version must pass this with it."""
     shutil.unpack_archive(FORMAT_1, tmp_path)
     stored = sd.open_results(tmp_path)
-    xr.testing.assert_identical(xr.open_zarr(tmp_path).load(), stored)
+    xr.testing.assert_identical(xr.open_zarr(tmp_path).load(), stored.drop_vars("unbiased"))
+    assert set(stored.method[stored.unbiased].values) == {"eipa", "cgt"}
     assert stored.attrs["format_version"] == 1 and (stored.samples == 70_000).all()
 
     model = sd.Model.from_json(json.loads(stored.attrs["model"]))

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from sensdask.kernels.compiling import Kernel
+from sensdask.kernels.numba_support.compiling import Kernel
+from sensdask.kernels.numba_support.simd import GROUP, load, store
 from sensdask.kernels.poisson import poisson
 from sensdask.kernels.programs import result, run
 from sensdask.kernels.random import next_key, two_uniforms, uniform_at
-from sensdask.kernels.simd import GROUP, load, store
-from sensdask.model.assembler import Assembler
-from sensdask.model.expr import symbol
-from sensdask.model.tape import FloatGrid, Program
+from sensdask.symbolic.assembler import Assembler
+from sensdask.symbolic.expr import symbol
+from sensdask.symbolic.tape import FloatGrid, Program
 
 
 @Kernel

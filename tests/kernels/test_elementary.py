@@ -3,7 +3,7 @@ import itertools
 import numpy as np
 import pytest
 
-from sensdask.model.expr import Expr, symbol
+from sensdask.symbolic.expr import Expr, symbol
 from tests.kernels.probes import on_tape
 
 ULP = np.finfo(float).eps

@@ -3,9 +3,9 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sensdask.model.algebra import apply, evaluate
-from sensdask.model.bounds import bounds
-from sensdask.model.expr import LIBM, const, symbol
+from sensdask.symbolic.algebra import apply, evaluate
+from sensdask.symbolic.bounds import bounds
+from sensdask.symbolic.expr import LIBM, const, symbol
 from tests.kernels.probes import on_tape
 
 X, Y = symbol("x"), symbol("y")

@@ -1,11 +1,11 @@
 import pytest
 
 from sensdask.errors import ModelError, SensdaskWarning, SettingsError
-from sensdask.model.algebra import evaluate
-from sensdask.model.derivative import derivative
-from sensdask.model.expr import COMPARISONS, TIME, walk
 from sensdask.model.model import Model
 from sensdask.model.structure import initial_state
+from sensdask.symbolic.algebra import evaluate
+from sensdask.symbolic.derivative import derivative
+from sensdask.symbolic.expr import COMPARISONS, TIME, walk
 
 BASE = "make: => X; k\nX => Y; g*X\nX = 0; Y = 0; k = 10; g = 1; T = 5\n"
 

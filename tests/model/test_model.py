@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 from sensdask.errors import ModelError, SensdaskWarning, SettingsError
-from sensdask.model.algebra import evaluate
-from sensdask.model.derivative import derivative
 from sensdask.model.loading import load_model
 from sensdask.model.model import Model, Reaction
 from sensdask.model.structure import fingerprint, initial_state
+from sensdask.symbolic.algebra import evaluate
+from sensdask.symbolic.derivative import derivative
 
 RICH = """
 compartment V = 2; species A in V, B in V, $S in V

@@ -13,10 +13,11 @@ import xarray as xr
 import sensdask as sd
 from sensdask.results.dataset import Results
 from sensdask.results.grid import Grid
-from sensdask.results.moments import Moments
 from sensdask.results.record import Record, Target
 from sensdask.results.store import FORMAT_VERSION, Store
-from sensdask.results.tally import Tally, Tuning
+from sensdask.stats.moments import Moments
+from sensdask.stats.tally import Tally
+from sensdask.stats.tuning import Tuning
 
 
 def results_at(count, thetas=("k",)):
@@ -24,7 +25,8 @@ def results_at(count, thetas=("k",)):
     axes = {"method": ("eipa",), "theta": thetas, "M0": (10,), "scheme": ("euler",)}
     grid = Grid(axes, frozenset(["method", "theta"]), ("X", "é/2"), (1.0,), {"k": 1, "shape": 2})
     moments = Moments.of(np.full((1, 2, 1, count), float(count)))
-    tally = Tally(count, moments, None, np.ones((1, 1)), 3.0, 1.0, 0.5)
+    sums = {"pairs": np.ones((1, 1)), "leaps": 3.0, "clamped_leaps": 1.0, "seconds": 0.5}
+    tally = Tally(count, {"sensitivity": moments}, sums)
     tuning = Tuning(5, np.array([[True, False]]), {"C": np.array([[2.5]])}, ("cgt",))
     records = [
         Record("eipa", (theta,), {"M0": 10.0}, {"shape": 3.0}, Target(9, 0.1), 1, tuning, 1, tally)

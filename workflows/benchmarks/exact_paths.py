@@ -13,7 +13,7 @@ import rebop
 from timing import Cost, one_core, row, side_by_side, summary, table, timed
 
 import sensdask as sd
-from sensdask.model.derivative import derivative
+from sensdask.symbolic.derivative import derivative
 
 SECONDS = 1.5
 TOGGLE = [

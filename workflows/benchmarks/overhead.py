@@ -15,9 +15,9 @@ import numpy as np
 from timing import PAPER, row, table, timed
 
 import sensdask as sd
-from sensdask.estimators.job import Job
 from sensdask.estimators.registry import ESTIMATORS, load_kernels
-from sensdask.kernels.compiling import CACHE_VARIABLE
+from sensdask.kernels.numba_support.compiling import CACHE_VARIABLE
+from sensdask.simulation.job import Job
 
 SAMPLES = 1_200_000  # of eipa on the toggle switch: 20 s or more
 LONG_SWEEP = {"outputs": "U", "times": 10, "theta": "gamma", "seed": 1, "progress": False}
@@ -32,7 +32,8 @@ print(time.perf_counter() - began)
 
 def bare_kernels():
     model, estimator, stop = sd.load_model("toggle_switch"), ESTIMATORS["eipa"], Event()
-    job = Job("eipa", model.network, {"U": model.parse_output("U")}, (10.0,), ("gamma",), M0=10)
+    settings = {"M0": 10.0, "pilot_paths": 256}
+    job = Job("eipa", model.network, {"U": model.parse_output("U")}, (10.0,), ("gamma",), settings)
     tuning = estimator.prepare(job, np.random.SeedSequence(0), stop)
     for start in range(0, SAMPLES, tuning.block_size):
         size = min(tuning.block_size, SAMPLES - start)

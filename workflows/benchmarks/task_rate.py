@@ -18,10 +18,12 @@ from distributed import Client, LocalCluster
 
 import sensdask as sd
 from sensdask.estimators import registry
-from sensdask.estimators.job import Estimator
+from sensdask.estimators.estimator import Estimator
+from sensdask.estimators.settings import Trait
 from sensdask.execution.cursor import TASK_SECONDS
-from sensdask.results.moments import Moments
-from sensdask.results.tally import Tally, Tuning
+from sensdask.stats.moments import Moments
+from sensdask.stats.tally import Tally
+from sensdask.stats.tuning import Tuning
 
 BLOCK_SIZE, BLOCK_SECONDS = 1000, 0.1
 JOBS = 8
@@ -29,15 +31,15 @@ JOBS = 8
 
 def install_instant_estimator():
     draws = np.random.default_rng(0).normal(size=(1, 1, 2, BLOCK_SIZE))
-    moments = Moments.of(draws), Moments.of(draws[0])
+    moments = {"sensitivity": Moments.of(draws), "expectation": Moments.of(draws[0])}
 
     def prepare(job, seed, stop):
         return Tuning(BLOCK_SIZE, np.zeros((1, 1), bool))
 
     def sample(job, tuning, count, seed, stop):
-        return Tally(count, *moments, np.ones((1, 2)), 0.0, 0.0, BLOCK_SECONDS)
+        return Tally(count, moments, {"pairs": np.ones((1, 2)), "seconds": BLOCK_SECONDS})
 
-    registry.ESTIMATORS["eipa"] = Estimator("eipa", prepare, sample, frozenset(["M0"]))
+    registry.ESTIMATORS["eipa"] = Estimator("eipa", prepare, sample, Trait.THINS)
 
 
 def measure(client, tasks, store):

@@ -1,0 +1,1 @@
+"""Intervals, rankings, extrapolation, tables and plots of results."""

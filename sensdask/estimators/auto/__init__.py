@@ -1,0 +1,1 @@
+"""The method that chooses for each theta."""

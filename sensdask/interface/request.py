@@ -1,0 +1,272 @@
+"""Check the keywords of `sweep` and `simulate`, before any work starts."""
+
+import itertools
+import math
+import secrets
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+from sensdask import scalars
+from sensdask.errors import ModelError, SensdaskWarning, SettingsError, unknown_name
+from sensdask.estimators import registry
+from sensdask.estimators.settings import AXES, SETTINGS
+from sensdask.execution.plan import Request
+from sensdask.interface.steps import check_steps
+from sensdask.model.model import Model
+from sensdask.model.network import flag_of
+from sensdask.results.grid import VALUE_SUFFIX, Grid
+from sensdask.results.record import Target
+from sensdask.simulation.job import DEFAULT_MAX_STEPS
+from sensdask.simulation.schemes import SCHEMES
+from sensdask.symbolic.expr import Expr, walk
+
+DEFAULT_SAMPLES = 10_000
+DEFAULT_CAP = 1_000_000  # on samples, with rtol or atol
+MOST_JOBS = 100_000
+
+ALWAYS_THERE = {name for name, setting in AXES.items() if setting.always_a_dimension}
+_OTHER_NAMES = {"method": "methods", "estimator": "methods", "tau": "tau_max", "T": "times"}
+_ELSEWHERE = {
+    "system_size": "Give it to load_model: sd.load_model(path, system_size=...).",
+    "store": "Only sweep has a store. Save other results with to_zarr.",
+}
+
+
+def check_keywords(given: Iterable[str], known: Iterable[str], kind: str = "keyword") -> None:
+    known = list(known)
+    for name in given:
+        if name not in known:
+            if name in _ELSEWHERE:
+                raise SettingsError(f"Unknown {kind} {name!r}. {_ELSEWHERE[name]}")
+            meant = _OTHER_NAMES.get(name)
+            raise SettingsError(
+                unknown_name(kind, name, known)
+                if meant not in known
+                else f"Unknown {kind} {name!r}. Did you mean {meant!r}?"
+            )
+
+
+def sweep_request(model: Model, given: Mapping[str, Any]) -> Request:
+    """`given` holds the keywords that are not None."""
+    read_method = scalars.choice("method", registry.ESTIMATORS)
+    methods = scalars.axis("methods", given.get("methods", "eipa"), read_method)
+    settings = _setting_axes(given, used_settings(methods) | ALWAYS_THERE)
+    _check_schemes(methods, settings, given)
+    if "scheme" in used_settings(methods):
+        _check_triggers(model, settings["scheme"])
+    times = _times(given, scalars.positive)
+    values = _values(given.get("values", {}))
+    outputs = _outputs(model, given)
+    first = model.with_values({name: labels[0] for name, labels in values.items()})
+    thetas = _thetas(first, given, outputs)
+
+    axes = {"method": methods, "theta": thetas} | settings
+    request = _request(
+        model, given, axes, values, outputs, times, ("method", "theta", *ALWAYS_THERE)
+    )
+    if "h" in used_settings(methods):
+        for network in request.networks:
+            check_steps(network, thetas, settings["h"], times[-1])
+    return request
+
+
+def simulation_request(model: Model, given: Mapping[str, Any]) -> Request:
+    leaps = "scheme" in given or "tau_max" in given
+    settings = _setting_axes(given, set(registry.PLAIN.settings) if leaps else set())
+    for scheme in settings.get("scheme", ()):
+        _check_step_is_given("simulate", scheme, settings)
+    _check_epsilon_is_used(settings, given)
+    _check_triggers(model, settings.get("scheme", ()))
+    times = _times(given, scalars.not_negative)
+    values = _values(given.get("values", {}))
+    return _request(model, given, settings, values, _outputs(model, given), times, ())
+
+
+def used_settings(methods: Iterable[str]) -> set[str]:
+    return {name for method in methods for name in registry.ESTIMATORS[method].settings}
+
+
+def check_size(grid: Grid) -> None:
+    estimates = math.prod(grid.sizes.values())
+    if estimates > scalars.MOST_ESTIMATES:
+        factors = " × ".join(f"{size:,} {name}" for name, size in grid.sizes.items() if size > 1)
+        raise SettingsError(
+            f"The results would have {estimates:,} cells ({factors}), and the limit is "
+            f"{scalars.MOST_ESTIMATES:,}. Shorten an axis, or split the sweep over several stores."
+        )
+
+
+def _request(
+    model: Model,
+    given: Mapping[str, Any],
+    axes: dict[str, tuple[Any, ...]],
+    values: dict[str, tuple[float, ...]],
+    outputs: dict[str, Expr],
+    times: tuple[float, ...],
+    always_dimensions: tuple[str, ...],
+) -> Request:
+    listed = {name for name in AXES if scalars.is_list(given.get(name))}
+    listed |= {name + VALUE_SUFFIX for name in values if scalars.is_list(given["values"][name])}
+    grid = Grid(
+        axes=axes | {name + VALUE_SUFFIX: labels for name, labels in values.items()},
+        listed=frozenset(listed.union(always_dimensions)),
+        outputs=tuple(outputs),
+        times=times,
+        parameters=model.network.parameters,
+    )
+    check_size(grid)
+    _check_job_count(grid)
+    target = _target(given)
+    seed = scalars.whole("seed", given["seed"], 0) if "seed" in given else secrets.randbits(48)
+    fixed = {
+        name: setting.read(name, given.get(name, setting.default))
+        for name, setting in SETTINGS.items()
+        if not setting.is_axis
+    }
+    max_steps = scalars.whole("max_steps", given.get("max_steps", DEFAULT_MAX_STEPS))
+    combinations = (
+        dict(zip(values, row, strict=True)) for row in itertools.product(*values.values())
+    )
+    networks = tuple(model.with_values(combination).network for combination in combinations)
+    return Request(grid, networks, outputs, target, seed, fixed, max_steps)
+
+
+def _check_job_count(grid: Grid) -> None:
+    def combinations(names: Iterable[str]) -> int:
+        return math.prod(len(grid.axes.get(name, [None])) for name in names)
+
+    if "method" in grid.axes:
+        estimators = [registry.ESTIMATORS[method] for method in grid.axes["method"]]
+        jobs = combinations(name + VALUE_SUFFIX for name in grid.value_axes) * sum(
+            combinations([*estimator.settings, *([] if estimator.shares_paths else ["theta"])])
+            for estimator in estimators
+        )
+    else:
+        jobs = combinations(grid.axes)
+    if jobs > MOST_JOBS:
+        raise SettingsError(
+            f"The sweep has {jobs:,} jobs (combinations of method, theta, settings and values), "
+            f"and the limit is {MOST_JOBS:,}. Shorten an axis, or run the sweep in parts."
+        )
+
+
+def _setting_axes(given: Mapping[str, Any], used: set[str]) -> dict[str, tuple[Any, ...]]:
+    axes = {
+        name: scalars.axis(name, given[name], setting.read) if name in given else (setting.default,)
+        for name, setting in AXES.items()
+        if name in given or name in used
+    }
+    if "epsilon" not in given and not _uses_epsilon(axes):
+        axes.pop("epsilon", None)
+    return axes
+
+
+def _uses_epsilon(axes: Mapping[str, tuple[Any, ...]]) -> bool:
+    return any(SCHEMES[scheme].uses_epsilon for scheme in axes.get("scheme", ()))
+
+
+def _check_schemes(
+    methods: tuple[str, ...], axes: Mapping[str, tuple[Any, ...]], given: Mapping[str, Any]
+) -> None:
+    leaping = [method for method in methods if registry.ESTIMATORS[method].schemes]
+    for scheme in axes.get("scheme", ()):
+        suited = [name for name, other in registry.ESTIMATORS.items() if scheme in other.schemes]
+        unsuited = [method for method in leaping or methods if method not in suited]
+        if unsuited and (leaping or scheme != "euler"):
+            raise SettingsError(
+                f"The scheme {scheme!r} does not go with the method {unsuited[0]}. It goes with "
+                f"{', '.join(suited)}; choose one of those, or another scheme."
+            )
+        for method in leaping:
+            _check_step_is_given(method, scheme, axes)
+    if leaping:
+        _check_epsilon_is_used(axes, given)
+
+
+def _check_step_is_given(method: str, scheme: str, axes: Mapping[str, tuple[Any, ...]]) -> None:
+    for name, labels in axes.items():
+        if SCHEMES[scheme].needs_tau_max and math.inf in labels:
+            raise SettingsError(
+                f"{method} with the {scheme} scheme takes fixed steps and needs a finite {name}. "
+                f"Give one, such as {name} = 0.1, well below the model's fastest time scale."
+            )
+
+
+def _check_triggers(model: Model, schemes: Iterable[str]) -> None:
+    fixed = [scheme for scheme in schemes if SCHEMES[scheme].needs_tau_max]
+    moving = {name for channel in model.network.channels for name in channel.change}
+    for event in model.network.events if fixed else ():
+        if any(node.op in ("eq", "ne") and node.symbols & moving for node in walk(event.trigger)):
+            raise SettingsError(
+                f"The trigger of event {event.name} tests a count for equality, and leaps of the "
+                f"{fixed[0]} scheme can step over that value. Write it with >= or <=, or use "
+                'scheme = "adaptive" or exact paths.'
+            )
+
+
+def _check_epsilon_is_used(axes: Mapping[str, tuple[Any, ...]], given: Mapping[str, Any]) -> None:
+    if "epsilon" in given and not _uses_epsilon(axes):
+        raise SettingsError(
+            'epsilon is the tolerance of the adaptive scheme. Add scheme = "adaptive", or leave '
+            "epsilon out."
+        )
+
+
+def _times(given: Mapping[str, Any], read: Callable[[str, Any], float]) -> tuple[float, ...]:
+    if "times" not in given:
+        raise SettingsError("times is missing. Say when to observe, such as times = [5, 10].")
+    return tuple(sorted(scalars.axis("times", given["times"], read)))
+
+
+def _values(given: Any) -> dict[str, tuple[float, ...]]:
+    if not isinstance(given, Mapping):
+        raise SettingsError(
+            'values must map parameter names to numbers: {"k": [10, 20]} in Python, or a [values] '
+            "table in a sweep file."
+        )
+    if not all(isinstance(name, str) for name in given):
+        raise SettingsError("The keys of values are the names of parameters, in quotes.")
+    return {name: scalars.axis(f"values.{name}", given[name], scalars.finite) for name in given}
+
+
+def _outputs(model: Model, given: Mapping[str, Any]) -> dict[str, Expr]:
+    texts = scalars.axis("outputs", given.get("outputs", model.default_outputs()), scalars.text)
+    return {text: model.parse_output(text) for text in texts}
+
+
+def _thetas(model: Model, given: Mapping[str, Any], outputs: dict[str, Expr]) -> tuple[str, ...]:
+    if "theta" in given:
+        thetas = scalars.axis("theta", given["theta"], scalars.text)
+        for theta in thetas:
+            model.check_theta(theta, tuple(outputs.values()))
+        return thetas
+    thetas, left_out = model.default_thetas(tuple(outputs.values()))
+    reasons = " ".join(f"{reason.rstrip('.')}." for reason in left_out.values())
+    if not thetas:
+        raise ModelError(f"The model has no parameter to differentiate by. {reasons}".rstrip())
+    if left_out:
+        message = f"The default theta leaves out {', '.join(left_out)}. {reasons}"
+        warnings.warn(message, SensdaskWarning, stacklevel=5)
+    if overwritten := [theta for theta in thetas if flag_of(theta) in model.network.variables]:
+        message = (
+            f"Events set {', '.join(overwritten)}. The sensitivity is by the value before the "
+            "first such event, not by what the event assigns."
+        )
+        warnings.warn(message, SensdaskWarning, stacklevel=5)
+    return thetas
+
+
+def _target(given: Mapping[str, Any]) -> Target:
+    rtol, atol = (
+        scalars.not_negative(name, given[name]) if name in given else None
+        for name in ("rtol", "atol")
+    )
+    has_tolerance = rtol is not None or atol is not None
+    if has_tolerance and not rtol and not atol:
+        raise SettingsError("rtol or atol must be positive. For a fixed budget, leave both out.")
+    if rtol and rtol > 1:
+        message = f"rtol is a fraction, so {rtol:g} means {rtol:.0%}. For 5%, give 0.05."
+        warnings.warn(message, SensdaskWarning, stacklevel=6)
+    samples = given.get("samples", DEFAULT_CAP if has_tolerance else DEFAULT_SAMPLES)
+    return Target(scalars.whole("samples", samples), rtol, atol)

@@ -1,0 +1,1 @@
+"""All that relies on the insides of numba, llvmlite and LLVM."""

@@ -1,0 +1,1 @@
+"""Turning a draft into a network."""

@@ -1,0 +1,238 @@
+"""From a model as written to a jump process."""
+
+import math
+from collections import Counter, defaultdict
+from dataclasses import dataclass, replace
+from numbers import Real
+
+from sensdask.errors import ModelError
+from sensdask.model.building import checks
+from sensdask.model.building.draft import Draft, DraftReaction
+from sensdask.model.building.event_order import check_ties
+from sensdask.model.building.quantities import Quantities
+from sensdask.model.building.reversible import Directions, FlaggedLaw
+from sensdask.model.network import LARGEST_COUNT, Channel, Event, Network, held_value_of
+from sensdask.symbolic.algebra import mul
+from sensdask.symbolic.expr import ONE, Expr, const, symbol
+from sensdask.symbolic.printing import number_text
+from sensdask.symbolic.signs import fixed_value
+from sensdask.symbolic.timing import stepwise_in_time
+
+
+@dataclass(frozen=True)
+class Assembly:
+    """A network, and what else it takes to speak of it in its author's terms."""
+
+    name: str
+    network: Network
+    definitions: dict[str, Expr]  # further names that outputs may use
+    species: tuple[str, ...]  # with those that reactions do not change
+    compartments: tuple[str, ...]  # the parameters that are sizes
+    locked: dict[str, str]  # the parameters that are built into the structure, and what they set
+    priorities: tuple[float | None, ...]  # of the network's events
+    system_size: float | None
+    warnings: tuple[str, ...]
+
+    def check_values(self) -> None:
+        checks.check_initial_counts(self.network)
+        for name in self.compartments:
+            if not 0 < self.network.parameters[name] < math.inf:
+                raise ModelError(f"The size of compartment {name} must be positive and finite.")
+        check_ties(self.network, self.priorities)
+
+
+def assemble(draft: Draft, system_size: float | None = None) -> Assembly:
+    system_size = _checked_size(system_size)
+    if not draft.reactions:
+        raise ModelError("The model has no reactions. Write them like 'X => ; g*X'.")
+    name, uses = Counter(reaction.name for reaction in draft.reactions).most_common(1)[0]
+    if uses > 1:
+        raise ModelError(f"{uses} reactions are named {name}. Give each its own name.")
+
+    quantities, warnings = Quantities(draft, system_size), list(draft.warnings)
+    species = {name: quantities.initial_count(name) for name in quantities.counted}
+    channels = [c for r in draft.reactions for c in _channels(r, quantities, warnings)]
+    if not channels:
+        raise ModelError("No reaction of the model changes a count, so there is nothing to run.")
+    events, priorities = _events(draft, quantities)
+    definitions = quantities.definitions()
+
+    used = set().union(
+        *(expr.symbols for expr in (*species.values(), *definitions.values())),
+        *(channel.propensity.symbols for channel in channels),
+        *(e.symbols for event in events for e in (event.trigger, *event.assignments.values())),
+    )
+    idle = draft.compartments - used
+    parameters = {name: value for name, value in quantities.parameters.items() if name not in idle}
+    definitions |= {
+        name: const(quantities.parameters[name])
+        for name in sorted(idle & quantities.parameters.keys() - quantities.sizeless)
+        if name != "default_compartment"
+    }
+    network = Network(species, parameters, tuple(channels), quantities.variables, events)
+    assembly = Assembly(
+        draft.name,
+        network,
+        definitions,
+        tuple(name for name in draft.species if name in species or name in definitions),
+        tuple(name for name in parameters if name in draft.compartments),
+        quantities.locked,
+        priorities,
+        system_size,
+        warnings=(),
+    )
+    assembly.check_values()
+
+    warnings += [
+        f"Compartment {name} has no size, so it is taken as 1."
+        for name in sorted(quantities.sizeless & used)
+    ]
+    warnings += _amount_warnings(quantities, network)
+    warnings += filter(None, (checks.guard_warning(channel, parameters) for channel in channels))
+    return replace(assembly, warnings=(*warnings, *checks.event_warnings(network)))
+
+
+def _checked_size(size: object) -> float | None:
+    if size is None:
+        return None
+    if isinstance(size, bool) or not isinstance(size, Real) or not 0 < float(size) < math.inf:
+        raise ModelError(
+            "system_size is the number of molecules in one unit of amount, so it must be a "
+            f"positive number, not {size!r}."
+        )
+    return float(size)
+
+
+def _amount_warnings(quantities: Quantities, network: Network) -> list[str]:
+    if not quantities.rounds:
+        unit = quantities.draft.substance_unit
+        warning = (
+            f"The model declares its amounts in units of {unit}, but they are read as numbers of "
+            "molecules. To convert them, give system_size, the number of molecules in one unit."
+        )
+        return [warning] if unit else []
+    warnings = []
+    for name, count in network.species.items():
+        exact = fixed_value(quantities.unrounded_count(name), network.parameters)
+        if abs((rounded := fixed_value(count, network.parameters)) - exact) > 0.01 * abs(exact):
+            warnings.append(
+                f"The initial count of {name} is rounded from {exact:.4g} to {rounded:.0f}. "
+                "A larger system_size makes rounding matter less."
+            )
+    return warnings
+
+
+def _channels(
+    reaction: DraftReaction, quantities: Quantities, warnings: list[str]
+) -> list[Channel]:
+    name, where = reaction.name, f"the rate law of reaction {reaction.name}"
+    change = _change(reaction, quantities)
+    if not change:
+        warnings.append(f"Reaction {name} changes no count, so it is left out.")
+        return []
+    law = quantities.expand(reaction.law)
+    quantities.finish(law, where)
+    directions = Directions(law)
+    if reaction.reversible:
+        draft = quantities.draft
+        reactants, products = (
+            {held_value_of(n) if draft.species[n].fixed else n for n, _ in side}
+            for side in (reaction.reactants, reaction.products)
+        )
+        # A rate that is 0 now is still a rate: a sweep may switch it on.
+        values = {
+            n: quantities.parameters[n] or 1e-30 for n in law.symbols if n in quantities.parameters
+        }
+        directions = FlaggedLaw(
+            name, law, reactants, products, values, draft.compartments
+        ).directions()
+    if directions.warning:
+        warnings.append(directions.warning)
+
+    def propensity(law: Expr) -> Expr:
+        return stepwise_in_time(
+            quantities.finish(mul(quantities.scale, law), where),
+            f"The rate of reaction {name} depends on time, and only rates that change in steps are "
+            "supported. Use events, or piecewise(k1, time < 5, k2).",
+        )
+
+    if directions.backward is None:
+        return [Channel(name, change, propensity(directions.forward))]
+    undone = {species: -step for species, step in change.items()}
+    return [
+        Channel(f"{name} (forward)", change, propensity(directions.forward)),
+        Channel(f"{name} (backward)", undone, propensity(directions.backward)),
+    ]
+
+
+def _change(reaction: DraftReaction, quantities: Quantities) -> dict[str, int]:
+    change: dict[str, int] = defaultdict(int)
+    for sign, side in ((-1, reaction.reactants), (1, reaction.products)):
+        for name, stoichiometry in side:
+            species = quantities.draft.species[name]
+            if species.fixed:
+                continue
+            if name in quantities.draft.rules:
+                raise ModelError(
+                    f"{name} is set by an assignment rule and changed by reaction {reaction.name}. "
+                    "Make it a boundary species, or remove the rule."
+                )
+            where = f"the stoichiometry of {name} in reaction {reaction.name}"
+            formula = mul(stoichiometry, species.conversion or ONE)
+            value = quantities.constant(formula, where, "Write one reaction for each value.")
+            if not (abs(value) <= LARGEST_COUNT and checks.is_whole(value)):
+                raise ModelError(
+                    f"Cannot use {where}, {number_text(value)}: molecules react in whole numbers "
+                    "(up to 2^53). Scale the reaction and its rate so that it is one."
+                )
+            change[name] += sign * round(value)
+    return {name: step for name, step in change.items() if step}
+
+
+def _events(
+    draft: Draft, quantities: Quantities
+) -> tuple[tuple[Event, ...], tuple[float | None, ...]]:
+    """The events, the highest priority first, and their priorities."""
+    ranked = []
+    for event, formula in draft.events:
+        priority = None
+        if formula is not None:
+            where = f"the priority of event {event.name}"
+            priority = quantities.constant(formula, where, "Give it a constant priority.")
+            if math.isnan(priority):
+                raise ModelError(f"Cannot use {where}, which is not a number. Give it one.")
+        trigger = stepwise_in_time(
+            quantities.resolve(event.trigger, f"the trigger of event {event.name}"),
+            f"The trigger of event {event.name} depends on time in a way that cannot be solved for "
+            "the instant. Compare time itself. To repeat an event, write "
+            "'at (time >= due): due = due + 24'.",
+        )
+        assignments = _assignments(event, quantities)
+        ranked.append((replace(event, trigger=trigger, assignments=assignments), priority))
+    ranked.sort(key=lambda entry: math.inf if entry[1] is None else -entry[1])
+    return tuple(event for event, _ in ranked), tuple(priority for _, priority in ranked)
+
+
+def _assignments(event: Event, quantities: Quantities) -> dict[str, Expr]:
+    assignments: dict[str, Expr] = {}
+    for name, formula in event.assignments.items():
+        species = quantities.draft.species.get(name)
+        if (
+            species
+            and species.per
+            and not quantities.expand(symbol(species.per)).symbols.isdisjoint(
+                key for other in event.assignments for key in (other, held_value_of(other))
+            )
+        ):
+            raise ModelError(
+                f"Event {event.name} sets both the concentration of {name} and the size of its "
+                f"compartment, which leaves the count unclear. Declare {name} as an amount "
+                "(substanceOnly in Antimony, hasOnlySubstanceUnits in SBML)."
+            )
+        where = f"the assignment to {name} in event {event.name}"
+        assignments |= quantities.assignments(name, formula, where)
+        if name in assignments and assignments[name].op == "const":
+            value = assignments[name].value
+            checks.check_count(value, f"The amount that event {event.name} gives {name}")
+            assignments[name] = const(round(value))
+    return assignments

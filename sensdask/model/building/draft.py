@@ -1,0 +1,39 @@
+"""A model as its author wrote it, whatever the format. `assembly` makes a network of it.
+
+Formulas here have SBML's meaning: a species may stand for its concentration, and a name may be
+defined by a rule.
+"""
+
+from dataclasses import dataclass, field
+
+from sensdask.model.network import Event
+from sensdask.symbolic.expr import Expr
+
+
+@dataclass(frozen=True)
+class DraftSpecies:
+    per: str | None = None  # the compartment that its amount is divided by in formulas
+    fixed: bool = False  # reactions do not change it
+    conversion: Expr | None = None  # multiplies its stoichiometries
+
+
+@dataclass(frozen=True)
+class DraftReaction:
+    name: str
+    reactants: list[tuple[str, Expr]]  # with their stoichiometries
+    products: list[tuple[str, Expr]]
+    law: Expr
+    reversible: bool
+
+
+@dataclass
+class Draft:
+    name: str
+    initial: dict[str, Expr | None] = field(default_factory=dict)  # of every declared quantity
+    rules: dict[str, Expr] = field(default_factory=dict)
+    species: dict[str, DraftSpecies] = field(default_factory=dict)
+    compartments: set[str] = field(default_factory=set)
+    reactions: list[DraftReaction] = field(default_factory=list)
+    events: list[tuple[Event, Expr | None]] = field(default_factory=list)  # with their priorities
+    substance_unit: str | None = None  # where the file declares one that is not the molecule
+    warnings: list[str] = field(default_factory=list)

@@ -1,0 +1,207 @@
+"""What each name of a draft stands for, in terms of counts, variables and parameters."""
+
+from collections.abc import Iterator, Mapping, Set
+from graphlib import CycleError, TopologicalSorter
+
+from sensdask.errors import ModelError
+from sensdask.model.building.draft import Draft
+from sensdask.model.network import flag_of, held_value_of
+from sensdask.symbolic.algebra import add, apply, div, mul, select, substitute
+from sensdask.symbolic.expr import ONE, ZERO, Expr, const, symbol, walk
+from sensdask.symbolic.limits import FORMULA_DEPTH, check_formula_size
+from sensdask.symbolic.signs import fixed_value
+
+
+class Quantities:
+    """Writes out rules and initial assignments, so that derivatives go through them.
+
+    What an event sets, unless it is a count, becomes two variables: a flag and the value held.
+    Until the flag is raised it keeps its initial value, by which it can be differentiated.
+    """
+
+    def __init__(self, draft: Draft, system_size: float | None) -> None:
+        self.draft = draft
+        self.rounds = system_size is not None
+        self.scale = const(system_size or 1)  # molecules per unit of amount
+        self.set_by_events = {name for event, _ in draft.events for name in event.assignments}
+        self.counted = [n for n, s in draft.species.items() if not (s.fixed or n in draft.rules)]
+        self.parameters: dict[str, float] = {}
+        self.variables: dict[str, Expr] = {}
+        self.locked: dict[str, str] = {}  # parameters built into the structure, and what they set
+        self.sizeless: set[str] = set()
+
+        rates = {r.name: r.law for r in draft.reactions if r.name not in draft.initial}
+        self._rules = rates | draft.rules  # in a formula, a reaction's name means its rate
+        self._initial: dict[str, Expr] = {}
+        self._current: dict[str, Expr] = {}
+        self._stand_ins: dict[str, Expr] = {}
+        self._find_initial_values()
+        self._find_current_values()
+
+    def _find_initial_values(self) -> None:
+        draft = self.draft
+        formulas = {name: f for name, f in draft.initial.items() if f is not None} | self._rules
+        for name in draft.compartments - formulas.keys():
+            self.sizeless.add(name)
+            formulas[name] = ONE
+        found = {}
+        for name in _in_order({name: formula.symbols for name, formula in formulas.items()}):
+            formula = formulas.get(name)
+            if formula is None:  # an error only if it turns out to be needed
+                self._initial[name] = symbol(f"?{name}")
+                continue
+            value = _shallow(substitute(formula, self._initial, time=ZERO), name)
+            may_vary = name in self._rules and (formula.op != "const" or name not in draft.initial)
+            if value.op == "const" and not may_vary and name not in draft.species:
+                found[name], value = value.value, symbol(name)
+            self._initial[name] = value
+        self._initial |= {n: symbol(f"?{n}") for n in draft.initial if n not in self._initial}
+        self.parameters = {name: found[name] for name in draft.initial if name in found}
+
+    def _find_current_values(self) -> None:
+        rules = {name: rule for name, rule in self._rules.items() if name not in self.parameters}
+        needs = dict.fromkeys(self._initial, frozenset[str]())
+        needs |= {name: frozenset([s.per]) for name, s in self.draft.species.items() if s.per}
+        needs |= {name: rule.symbols for name, rule in rules.items()}
+        counted = set(self.counted)
+        for name in _in_order(needs):
+            if name in rules:
+                value = _shallow(substitute(rules[name], self._current), name)
+                if name in self.draft.species:
+                    self._stand_ins[held_value_of(name)] = substitute(value, self._stand_ins)
+                    value = symbol(held_value_of(name))
+            elif name in counted:
+                value = div(div(symbol(name), self.scale), self._size(name, self._current))
+            elif name in self.draft.species or name in self.set_by_events:
+                value = self._stand_in(name)
+            else:
+                value = self._initial[name]
+            self._current[name] = value
+
+    def _size(self, name: str, values: Mapping[str, Expr]) -> Expr:
+        species = self.draft.species.get(name)
+        return values[species.per] if species and species.per else ONE
+
+    def _keeps_amount(self, name: str) -> bool:
+        """Whether this is a concentration that follows the changing size of its compartment."""
+        return self._size(name, self._current) != self._size(name, self._initial)
+
+    def _stand_in(self, name: str) -> Expr:
+        """A symbol for a boundary species or for what events set, which `finish` replaces."""
+        held, value = held_value_of(name), self._initial[name]
+        if self._keeps_amount(name):
+            value = _times(value, self._size(name, self._initial))
+        if name in self.set_by_events:
+            self.variables |= {flag_of(name): ZERO, held: ZERO}
+            value = select(symbol(flag_of(name)), symbol(held), value)
+        self._stand_ins[held] = value
+        return div(
+            symbol(held), self._size(name, self._current) if self._keeps_amount(name) else ONE
+        )
+
+    def expand(self, formula: Expr) -> Expr:
+        """With rules written out, and with boundary species still to be told from numbers."""
+        unknown = {
+            name: symbol(f"?{name}") for name in formula.symbols if name not in self._current
+        }
+        return substitute(formula, self._current | unknown if unknown else self._current)
+
+    def finish(self, expanded: Expr, where: str) -> Expr:
+        if not expanded.symbols.isdisjoint(self._stand_ins):
+            expanded = substitute(expanded, self._stand_ins)
+        sizes = expanded.symbols & self.draft.compartments
+        return _complete(_cancel_sizes(expanded, sizes) if sizes else expanded, where)
+
+    def resolve(self, formula: Expr, where: str) -> Expr:
+        return self.finish(self.expand(formula), where)
+
+    def constant(self, formula: Expr, where: str, remedy: str) -> float:
+        """The value of a part of the structure. The parameters in it can no longer change."""
+        expr = self.resolve(formula, where)
+        if expr.uses_time or any(name not in self.parameters for name in expr.symbols):
+            raise ModelError(f"Cannot use {where}, which changes along a path. {remedy}")
+        self.locked |= dict.fromkeys(expr.symbols, where)
+        return fixed_value(expr, self.parameters)
+
+    def unrounded_count(self, name: str) -> Expr:
+        amount = _times(self._initial[name], self._size(name, self._initial))
+        return _complete(mul(self.scale, amount), f"the initial count of {name}")
+
+    def initial_count(self, name: str) -> Expr:
+        count = self.unrounded_count(name)
+        return _nearest_whole(count) if self.rounds else count
+
+    def assignments(self, name: str, formula: Expr, where: str) -> dict[str, Expr]:
+        """What an event must set for `name` to take the value of `formula`."""
+        value, size = self.expand(formula), self._size(name, self._current)
+        if name not in self.counted:
+            value = _times(value, size) if self._keeps_amount(name) else value
+            return {flag_of(name): ONE, held_value_of(name): self.finish(value, where)}
+        count = self.finish(mul(self.scale, _times(value, size)), where)
+        return {name: _nearest_whole(count) if self.rounds else count}
+
+    def definitions(self) -> dict[str, Expr]:
+        """What outputs can name besides counts and plain parameters. Species are counts here."""
+        found, counted = {}, set(self.counted)
+        for name in self.draft.initial:
+            value = self._current[name]
+            if name in counted or value == symbol(name):
+                continue
+            if name in self.draft.species:
+                value = mul(self.scale, _times(value, self._size(name, self._current)))
+            value = _shallow(substitute(value, self._stand_ins), name)
+            if not _missing(value):
+                found[name] = value
+        return found
+
+
+def _in_order(needs: Mapping[str, frozenset[str]]) -> Iterator[str]:
+    try:
+        yield from TopologicalSorter(
+            {n: sorted(others) for n, others in needs.items()}
+        ).static_order()
+    except CycleError as error:
+        circle = " -> ".join(reversed(error.args[1]))
+        raise ModelError(f"The definitions {circle} go in a circle. Give one a number.") from None
+
+
+def _shallow(value: Expr, name: str) -> Expr:
+    return value if value.depth <= FORMULA_DEPTH else check_formula_size(value, name)
+
+
+def _missing(expr: Expr) -> list[str]:
+    return sorted(name[1:] for name in expr.symbols if name.startswith("?"))
+
+
+def _complete(expr: Expr, where: str) -> Expr:
+    if missing := _missing(expr):
+        needed = "" if where.endswith(f"count of {missing[0]}") else f", and {where} needs it"
+        raise ModelError(
+            f"{missing[0]} has no value{needed}. Give it one, as in "
+            f"{missing[0]} = 1, or correct its spelling."
+        )
+    return check_formula_size(expr, where)
+
+
+def _times(value: Expr, size: Expr) -> Expr:
+    """(amount/size)*size is the amount: it does not depend on the size, nor is it rounded."""
+    return value.args[0] if value.op == "div" and value.args[1] == size else mul(value, size)
+
+
+def _cancel_sizes(expr: Expr, sizes: Set[str]) -> Expr:
+    """V*k*(x/V) as k*x. Left as it is, (1/V)*V - 1 can round to a negative propensity."""
+    new: dict[Expr, Expr] = {}
+    for node in walk(expr):
+        args = [new[arg] for arg in node.args]
+        if node.op == "mul":
+            for size in [arg for arg in args if arg.name in sizes]:
+                over = next((arg for arg in args if arg.op == "div" and arg.args[1] == size), None)
+                if over is not None:
+                    args[args.index(over)] = over.args[0]
+                    args.remove(size)
+        new[node] = node if tuple(args) == node.args else apply(node.op, *args)
+    return new[expr]
+
+
+def _nearest_whole(value: Expr) -> Expr:
+    return apply("floor", add(value, const(0.5)))

@@ -1,0 +1,1 @@
+"""SBML, Antimony and Python, each read into a draft."""

@@ -1,0 +1,109 @@
+"""Antimony text, translated to SBML by the antimony package."""
+
+import math
+import re
+import threading
+from itertools import islice
+
+import antimony
+
+from sensdask.errors import ModelError
+from sensdask.model.reading.antimony_statements import check_statements
+from sensdask.model.reading.limits import ANTIMONY_TOKENS
+from sensdask.symbolic.functions import FUNCTIONS
+from sensdask.symbolic.tokens import CONSTANTS, NAME, NUMBER, disguise, plain_signs, reveal
+
+_LOCK = threading.Lock()  # the package keeps the loaded model in global state
+
+_PROSE = re.compile(r'"[^"]*"|```.*?(?:```|\Z)|(?:#|//)[^\n]*|/\*.*?(?:\*/|\Z)', re.DOTALL)
+_TOKEN = re.compile(rf'"[^"]*"|\.\.\. *\n|{NUMBER}|{NAME}|:=|[<>=!]=|[=-]>|\n|\S')
+_FUNCTIONS = {
+    *FUNCTIONS,
+    *("acos", "acosh", "acot", "acoth", "acsc", "acsch", "asec", "asech", "asin", "asinh"),
+    *("atan", "atanh", "ceil", "delay", "log10", "pow", "rateOf", "rate", "sqr", "sqrt", "lambda"),
+    *("bernoulli", "binomial", "cauchy", "chisquare", "exponential", "gamma", "laplace"),
+    *("lognormal", "normal", "poisson", "rayleigh", "uniform"),
+}
+_KEYWORDS = {
+    *("after", "at", "compartment", "const", "constraint", "delete", "DNA", "end", "event", "ext"),
+    *("formula", "function", "gene", "has", "import", "in", "is", "maximize", "minimize", "model"),
+    *("module", "operator", "reaction", "species", "substanceOnly", "unit", "var"),
+}
+
+
+def antimony_to_sbml(text: str) -> str:
+    code = _prepared(_PROSE.sub(_without_prose, text))
+    with _LOCK:
+        try:
+            if antimony.loadAntimonyString(code) >= 0 and (
+                sbml := antimony.getSBMLString(antimony.getMainModuleName())
+            ):
+                return sbml
+            complaint = antimony.getLastError()
+        finally:
+            antimony.clearPreviousLoads()
+    raise ModelError(_explain(complaint, text))
+
+
+def _without_prose(match: re.Match[str]) -> str:
+    """Comments go, and strings become ASCII. Lines keep their numbers."""
+    prose = match[0]
+    if prose.startswith('"'):
+        return re.sub(r"[^ -~\n]", "?", prose)
+    if prose.startswith("/*") and not prose.endswith("*/"):
+        raise ModelError("A comment that starts with /* never ends. Close it with */.")
+    return ('""' if prose.startswith("```") else " ") + "\n" * prose.count("\n")
+
+
+def _prepared(code: str) -> str:
+    """The same model, checked, in words and numbers that Antimony passes on unharmed."""
+    code = re.sub("<[=-]>", "->", plain_signs(code))
+    matches = list(islice(_TOKEN.finditer(code), ANTIMONY_TOKENS + 1))
+    if len(matches) > ANTIMONY_TOKENS:
+        raise ModelError(
+            f"The Antimony text is longer than the limit of {ANTIMONY_TOKENS:,} names, numbers "
+            "and signs. Convert it to SBML."
+        )
+    tokens = [match[0] for match in matches]
+    triples = list(zip(["", *tokens], tokens, [*tokens[1:], ""], strict=False))
+    defined = {
+        name
+        for before, name, after in triples
+        if after in ("=", ":=") and before not in ("(", "unit")
+    }
+    check_statements(tokens, defined)
+
+    pieces, position, in_unit = [], 0, False
+    for match, (_, token, after) in zip(matches, triples, strict=False):
+        in_unit = token == "unit" or (in_unit and token not in (";", "\n"))
+        reserved = token in defined and (token in _KEYWORDS or token.lower() in CONSTANTS)
+        if reserved or (token in _FUNCTIONS and after != "(") or not token.isascii():
+            token = disguise(token)
+        elif re.fullmatch(NUMBER, token) and not (in_unit or re.match(NAME, after)):
+            token = _in_full_precision(token)
+        pieces += [code[position : match.start()], token]
+        position = match.end()
+    return "".join(pieces) + code[position:] + "\n"
+
+
+def _in_full_precision(number: str) -> str:
+    """Antimony writes 15 digits, so a longer number crosses as a sum of two."""
+    value = float(number)
+    short = float(f"{value:.15g}")
+    if short == value or not math.isfinite(short):
+        return number
+    return f"({short!r} {'+' if value > short else '-'} {abs(value - short)!r})"
+
+
+def _explain(complaint: str, text: str) -> str:
+    complaint = " ".join(reveal(complaint).split())[:1000]
+    found = re.match(r"Error in model string, line (\d+): (.*)", complaint)
+    if not found:
+        return f"Cannot read the Antimony text: {complaint}"
+    lines = text.split("\n")
+    number = min(int(found[1]), len(lines))
+    if "SBML error" in found[2] or not lines[number - 1].strip():
+        return f"Cannot read the Antimony text, at or before line {number}: {found[2]}"
+    return (
+        f"Cannot read line {number}, {lines[number - 1].strip()[:120]!r}, as Antimony: {found[2]}"
+    )

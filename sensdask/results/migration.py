@@ -1,0 +1,30 @@
+"""What a store of an earlier format lacks. It is added on reading; the next sweep writes it."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+FORMAT_VERSION = 2
+UNBIASED_IN_FORMAT_1 = ("eipa", "gt", "cgt", "auto")
+
+
+def dataset(stored: xr.Dataset) -> xr.Dataset:
+    if stored.attrs["format_version"] > 1:
+        return stored
+    unbiased = np.isin(stored["method"].values.tolist(), UNBIASED_IN_FORMAT_1)
+    return stored.assign_coords(unbiased=("method", unbiased))
+
+
+def tally_fields(fields: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 has a key for every statistic, with None for those that a method has no use for."""
+    if "moments" in fields:
+        return fields
+
+    def present(*names: str) -> list[tuple[str, Any]]:
+        return [(name, fields[name]) for name in names if fields[name] is not None]
+
+    return {
+        "moments": present("sensitivity", "expectation"),
+        "sums": present("pairs", "leaps", "clamped_leaps", "seconds"),
+    }

@@ -1,0 +1,1 @@
+"""Lowering a model for the kernels, and running its paths and pairs."""

@@ -1,0 +1,176 @@
+"""Turning a kernel's fault into an error that names the reaction, the state and the remedy."""
+
+import math
+from collections.abc import Iterable, Iterator, Sequence
+
+import numpy as np
+
+from sensdask.errors import SimulationError
+from sensdask.kernels import lanes
+from sensdask.kernels.events import MOST_ROUNDS
+from sensdask.kernels.lanes import Path
+from sensdask.model.event_rules import assignable
+from sensdask.model.network import flag_of, held_value_of
+from sensdask.simulation.job import Job
+from sensdask.simulation.lowering import Lowered
+from sensdask.simulation.schemes import SCHEMES
+from sensdask.stats.moments import Floats
+from sensdask.symbolic.algebra import evaluate
+from sensdask.symbolic.derivative import has_kink
+from sensdask.symbolic.expr import Expr
+from sensdask.symbolic.tape import IntList
+
+_MOST_NAMES_SHOWN = 8
+
+
+class StepLimitError(SimulationError):
+    """A path took more than `max_steps` steps."""
+
+
+def raise_fault(status: IntList, sides: Sequence[tuple[Lowered, Path]]) -> None:
+    """Raise for the fault in the status, which may be on either side of a pair."""
+    fault = int(status[lanes.FAULT])
+    scenes = [_Scene(*side, int(status[lanes.FAULT_LANE])) for side in sides]
+    explain = {
+        lanes.BAD_RATE: _Scene.bad_rates,
+        lanes.BAD_SLOPE: _Scene.bad_slopes,
+        lanes.BAD_EVENT: _Scene.bad_assignments,
+    }.get(fault)
+    found = (message for scene in scenes for message in explain(scene)) if explain else iter(())
+    message = next(found, None) or scenes[0].summary(fault)
+    if fault == lanes.BAD_RATE and len(sides) == 2 and sides[0][0] is sides[1][0]:
+        message += (
+            " This is an auxiliary path, which starts with one more firing. If the model cannot "
+            "reach its state, leave out of theta the parameter that sets where a rate reaches 0."
+        )
+    raise StepLimitError(message) if fault == lanes.STEP_LIMIT else SimulationError(message)
+
+
+def check_outputs(job: Job, values: Floats) -> None:
+    """`values` has the outputs first, and then any derivatives of them."""
+    names = list(job.outputs)
+    for n in np.flatnonzero(~np.isfinite(values).reshape(len(values), -1).all(axis=1)):
+        if n < len(names):
+            raise SimulationError(
+                f"Output {names[n]} is not finite in a state that the paths reach. Write it so "
+                "that it is defined at every count, such as X/(1 + Y) or with piecewise."
+            )
+        thetas = set(job.thetas)
+        suspects = [name for name, output in job.outputs.items() if output.symbols & thetas]
+        used = sorted(thetas & set().union(*(job.outputs[name].symbols for name in suspects)))
+        raise SimulationError(
+            f"Output {' or '.join(suspects)} has no derivative by {' or '.join(used)} in a state "
+            "that the paths reach, as on a kink of min, max or abs. Move the parameter off the "
+            "kink, or leave it out of theta."
+        )
+
+
+class _Scene:
+    """One lane at the moment of the fault."""
+
+    def __init__(self, lowered: Lowered, path: Path, lane: int) -> None:
+        self.lowered, self.dynamics, self.job = lowered, lowered.dynamics, lowered.job
+        self.time = float(path.rows[lanes.TIME, lane])
+        self.state = dict(zip(lowered.state_names, path.rows[lanes.STATE :, lane], strict=False))
+        self.channels = self.job.network.channels
+        variables, suffix = self.job.network.variables, held_value_of("")
+        self.held = {name: name.removesuffix(suffix) for name in variables if name.endswith(suffix)}
+
+    def value(self, expr: Expr) -> float:
+        return float(evaluate(expr, self.state, self.time))
+
+    def place(self, first: Iterable[str] = ()) -> str:
+        wanted = set(first)
+        names = sorted(self.job.network.species, key=lambda n: (n not in wanted, -self.state[n]))
+        shown = [f"{name} = {self.state[name]:.16g}" for name in names[:_MOST_NAMES_SHOWN]]
+        shown += ["..."] * (len(names) > _MOST_NAMES_SHOWN)
+        for name, held in self.held.items():
+            if name in wanted and self.state.get(flag_of(held), 1.0):
+                shown.append(f"{held} = {self.state[name]:g}")
+        base = self.job.network.parameters
+        moved = [f"{n} = {v:g}" for n, v in self.dynamics.parameters.items() if v != base[n]]
+        shifted = f", with {moved[0]} for the finite difference" if moved else ""
+        return f"at {', '.join(shown)} (time {self.time:.6g}{shifted})"
+
+    def bad_rates(self) -> Iterator[str]:
+        for k, channel in enumerate(self.channels):
+            if not math.isfinite(self.value(self.dynamics.rate(k, self.job.scheme is None))):
+                law = self.value(self.dynamics.laws[k])
+                kind, remedy = "non-finite", "Check its parameters, and any division by a count."
+                if -math.inf < law < 0:
+                    kind = "negative"
+                    remedy = "Write it as max(0, ...), or as two reactions if it is a net rate."
+                yield (
+                    f"Reaction {channel.name} has a {kind} propensity, {law:g}, "
+                    f"{self.place(channel.propensity.symbols)}. {remedy}"
+                )
+
+    def bad_slopes(self) -> Iterator[str]:
+        for entry in (*self.lowered.entries, *self.lowered.score_entries):
+            if math.isfinite(self.value(entry.slope)):
+                continue
+            channel, theta = self.channels[entry.channel], self.job.thetas[entry.theta]
+            place = self.place(channel.propensity.symbols)
+            if math.isfinite(self.value(self.dynamics.slopes(theta, exact=True)[entry.channel])):
+                yield (
+                    f"Method {self.job.method} would be biased for {theta}: the propensity of "
+                    f"reaction {channel.name} is 0 {place} while its derivative is not. "
+                    f"Use eipa or auto, or leave {theta} out of theta."
+                )
+            cause = "the derivative is not finite there"
+            if has_kink(channel.propensity, theta):
+                cause = "the state is on a kink of min, max or abs, whose two sides differ"
+            yield (
+                f"Reaction {channel.name} has no derivative by {theta} {place}: {cause}. "
+                f"Move {theta} off that value, or leave it out of theta."
+            )
+
+    def bad_assignments(self) -> Iterator[str]:
+        events = self.job.network.events
+        triggered = [e for e in events if self.value(self.dynamics.with_numbers(e.trigger))]
+        for event in (*triggered, *events):
+            for target, formula in event.assignments.items():
+                value = self.dynamics.with_numbers(formula)
+                is_count = target in self.job.network.species
+                if not self.value(assignable(value, is_count)[1]):
+                    remedy = (
+                        "A count is a whole number from 0 to 2^52: use floor(...) or max(0, ...)."
+                    )
+                    yield (
+                        f"Event {event.name} sets {self.held.get(target, target)} to "
+                        f"{self.value(value):g} {self.place(formula.symbols)}. "
+                        + (remedy if is_count else "Make its formula finite in every state.")
+                    )
+
+    def summary(self, fault: int) -> str:
+        rates = [self.value(self.dynamics.rate(k, exact=False)) for k in range(len(self.channels))]
+        busiest = self.channels[int(np.argmax(rates))] if rates else None
+        scene = self.place(busiest.change if busiest else ())
+        scene += f", where reaction {busiest.name} is the fastest" if busiest else ""
+        limit = f"the step limit, max_steps = {self.job.max_steps:,},"
+        if fault == lanes.STEP_LIMIT:
+            faster = "a larger tau_max" if self.job.scheme else "a tau-leap method"
+            return (
+                f"A path reached {limit} {scene}. If the model does not grow without bound, "
+                f"raise max_steps or use {faster}."
+            )
+        if fault == lanes.PAIR_LIMIT:
+            return (
+                f"One step asks for more auxiliary pairs than {limit} {scene}. Lower M0, or raise "
+                "pilot_paths so that the pilot meets such states."
+            )
+        if fault in (lanes.ENDLESS_EVENTS, lanes.BAD_EVENT):
+            names = ", ".join(event.name for event in self.job.network.events[:_MOST_NAMES_SHOWN])
+            trouble = f"trigger one another more than {MOST_ROUNDS:,} times"
+            trouble = trouble if fault == lanes.ENDLESS_EVENTS else "assign an impossible value"
+            return f"Events ({names}) {trouble} {self.place()}. Check what they assign."
+        remedy = "Check the model for runaway growth, or shorten the time."
+        if self.job.scheme and SCHEMES[self.job.scheme].needs_tau_max:
+            remedy = (
+                "Fixed leaps that are too long can blow up a sound model: lower tau_max, or use "
+                "the adaptive scheme. Otherwise check the model for runaway growth."
+            )
+        return (
+            "Overflow: a count or a propensity outgrows what can be held exactly (2^53 for "
+            f"counts) {scene}. {remedy}"
+        )

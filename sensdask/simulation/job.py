@@ -1,0 +1,38 @@
+"""One method's problem: all that a worker needs to sample it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+from sensdask.model.network import Network
+from sensdask.symbolic.expr import Expr
+
+# Raised whenever the random streams change, so that a store can tell whether it is repeatable.
+SAMPLER_VERSION = 1
+
+DEFAULT_MAX_STEPS = 10_000_000
+JOBS_CACHED = 16  # a worker keeps this many jobs lowered, for their next blocks
+
+
+class Stopped(Exception):
+    """The `stop` event was set while a pilot or a block was running."""
+
+
+@dataclass(frozen=True, eq=False)
+class Job:
+    method: str
+    network: Network
+    outputs: Mapping[str, Expr]
+    times: tuple[float, ...]  # positive and ascending; plain paths may also look at 0
+    thetas: tuple[str, ...]
+    settings: Mapping[str, Any] = field(default_factory=dict)  # those that the method uses
+    max_steps: int = DEFAULT_MAX_STEPS
+    has_rtol: bool = False  # what a pilot should aim at; it is no part of the job's identity
+
+    @property
+    def scheme(self) -> str | None:
+        """None steps exactly."""
+        return self.settings.get("scheme")
+
+    def with_settings(self, **settings: Any) -> Self:
+        return replace(self, settings={**self.settings, **settings})

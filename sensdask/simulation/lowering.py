@@ -1,0 +1,231 @@
+"""Laying a job out in rows and programs, as the kernels want it."""
+
+import math
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import zip_longest
+
+import numpy as np
+
+from sensdask.kernels import lanes
+from sensdask.kernels.lanes import Changes, Leaping, Path
+from sensdask.kernels.numba_support.simd import GROUP
+from sensdask.kernels.pairs import TAG_ROWS
+from sensdask.kernels.scores import Scores
+from sensdask.kernels.starts import LOOK_ROWS
+from sensdask.model.dynamics import Dynamics
+from sensdask.model.event_rules import event_rules
+from sensdask.model.structure import initial_state
+from sensdask.simulation.job import Job
+from sensdask.simulation.layout import Layout
+from sensdask.simulation.schemes import SCHEMES, Leap, LeapSettings
+from sensdask.symbolic.algebra import all_of, apply, combine, select, sub
+from sensdask.symbolic.assembler import Assembler
+from sensdask.symbolic.expr import TIME, ZERO, Expr, const, symbol
+from sensdask.symbolic.tape import ONES, FloatGrid, Program
+
+_ALARM = symbol(":alarm")
+_CACHED_VALUES = 4096  # what the lanes use in every step should fit the first-level cache
+_MOST_LANES = 128
+
+
+@dataclass(frozen=True)
+class Entry:
+    """The derivative of one channel's rate by one of the job's thetas."""
+
+    theta: int
+    channel: int
+    slope: Expr
+
+
+@dataclass(frozen=True)
+class ScoreEntry(Entry):
+    gain: Expr  # slope / rate
+
+
+@dataclass(frozen=True)
+class Lowered:
+    """Everything about a path that the samples share. `path.rows` has one lane, to be copied."""
+
+    job: Job
+    dynamics: Dynamics
+    state_names: tuple[str, ...]
+    path: Path
+    entries: tuple[Entry, ...]
+    slopes: Program
+    score_entries: tuple[ScoreEntry, ...]
+    scores: Scores
+    layout: Layout
+
+    def new_path(self, width: int) -> Path:
+        rows = _aligned(len(self.path.rows), width)
+        rows[:] = self.path.rows
+        return self.path._replace(rows=rows, scratch=_aligned(self.path.channels, GROUP))
+
+    def lanes(self, paths: int = 1) -> int:
+        """How many lanes to step together, with `paths` in each. The thetas have no say in it."""
+        per_lane = paths * (len(self.state_names) + len(self.path.rates.code) // 2 + 8)
+        return max(GROUP, min(_MOST_LANES, _CACHED_VALUES // per_lane // GROUP * GROUP))
+
+    @property
+    def step_work(self) -> float:
+        """The work of one step of a plain path. The unit is about a nanosecond."""
+        per_channel = 0.3 if self.path.stepping == lanes.DIRECT else 1.0
+        per_channel += 3.0 * (self.path.stepping >= lanes.LEAP)
+        return 3.0 + per_channel * self.path.channels + 0.2 * len(self.path.rates.code)
+
+
+def lower(
+    job: Job,
+    dynamics: Dynamics,
+    outputs: Sequence[Expr],
+    *,
+    entries: Sequence[Entry] = (),
+    score_entries: Sequence[ScoreEntry] = (),
+    keyed: bool = False,
+    control_rows: int = 0,
+) -> Lowered:
+    """`keyed` paths take their random numbers from their sample's key."""
+    network, exact = job.network, job.scheme is None
+    rules = event_rules(dynamics)
+    initial = initial_state(network) | rules.memory
+    layout = Layout()
+    state_row = dict(zip(initial, layout.take("state", len(initial)), strict=True))
+    channels, states = len(network.channels), len(initial)
+    score_count = len(job.thetas) if score_entries else 0
+
+    for name in ("rate", "fired", "jump"):
+        layout.take(name, 0 if exact else channels)
+    layout.take("origin", 0 if exact else states)
+    layout.take("clock", 2 * channels if exact and keyed else 0)
+    score_rows = layout.take("score", score_count)
+    layout.take("density", len(entries))
+    layout.take("countdown", len(entries))
+    layout.take("look", LOOK_ROWS if entries else 0)
+    layout.take("tag", TAG_ROWS)
+    layout.take("control", control_rows)
+    inputs = {symbol(name): row for name, row in state_row.items()}
+    inputs |= {TIME: lanes.TIME, _ALARM: lanes.ALARM}
+    assembler = Assembler(inputs, list(network.species), layout.size)
+
+    results = _checked_rates(job, dynamics)
+    jump_rows = []
+    if not exact:
+        leap = _leap(job, dynamics, results, has_alarms=rules.alarm.uses_time)
+        results = [*_cut_off(leap, dynamics), leap.step, *(leap.may_leap or [])]
+        jump_rows = [[layout["jump"] + k, ONES] for k in range(len(leap.may_leap or []))]
+    rates = assembler.program(results)
+    slopes = assembler.program([entry.slope for entry in entries], follows_last=True)
+    varying = [entry for entry in score_entries if entry.gain.op != "const"]
+    terms = [entry.slope for entry in score_entries] + [entry.gain for entry in varying]
+    scores = Scores(
+        terms=assembler.program(terms, follows_last=True),
+        row=np.array([score_rows[entry.theta] for entry in (*score_entries, *varying)], np.int64),
+        channel=np.array([entry.channel for entry in varying], float),
+        first_row=score_rows.start,
+        number=score_count,
+        recorded=np.empty((0, 0)),
+    )
+
+    changes = [
+        (k, state_row[name], float(n))
+        for k, channel in enumerate(network.channels)
+        for name, n in channel.change.items()
+    ]
+    changes += [
+        (entry.channel, score_rows[entry.theta], entry.gain.value)
+        for entry in score_entries
+        if entry.gain.op == "const"
+    ]
+    nothing = assembler.program([])
+    jumps = nothing._replace(
+        scale=np.ones(len(jump_rows)), factors=np.array(jump_rows, np.int64).reshape(-1, 2)
+    )
+    check = nothing
+    if network.events or rules.alarm.uses_time:
+        check = assembler.program([rules.unsettled], {lanes.ALARM: rules.alarm})
+    updates = {state_row[name]: value for name, value in rules.updates.items()}
+    one_round = assembler.program([rules.invalid], updates)
+    output_program = assembler.program([dynamics.with_numbers(output) for output in outputs])
+
+    rows = np.zeros((assembler.size, 1))
+    rows[lanes.ALARM], rows[lanes.PICK] = math.inf, lanes.NOTHING
+    rows[lanes.STATE : lanes.STATE + states, 0] = list(initial.values())
+    for constant, row in assembler.constant_rows.items():
+        rows[row] = constant.value
+    steppings = (lanes.DIRECT, lanes.NEXT_REACTION) if exact else (lanes.LEAP, lanes.KEYED_LEAP)
+    path = Path(
+        rows=rows,
+        carried=layout.size,
+        initial=np.array(list(initial.values()), float),
+        species=len(network.species),
+        channels=channels,
+        stepping=steppings[keyed],
+        rates=rates,
+        outputs=output_program,
+        event_check=check,
+        event_round=one_round,
+        changes=_changes(changes, channels),
+        leaping=Leaping(
+            layout["rate"], layout["fired"], layout["origin"], jumps, float(job.times[-1])
+        ),
+        clock_row=layout["clock"],
+        scratch=np.empty((0, 0)),
+    )
+    return Lowered(
+        job, dynamics, tuple(initial), path, tuple(entries), slopes, tuple(score_entries), scores,
+        layout,
+    )  # fmt: skip
+
+
+def _checked_rates(job: Job, dynamics: Dynamics) -> list[Expr]:
+    rates = []
+    for k in range(len(dynamics.laws)):
+        rate = dynamics.rate(k, exact=job.scheme is None)
+        if job.scheme is None:  # leaps check their sums themselves
+            overflows = dynamics.would_overflow(k, 4.0 * job.max_steps)
+            rate = select(all_of(overflows, apply("lt", ZERO, rate)), const(math.inf), rate)
+        rates.append(rate)
+    return rates
+
+
+def _cut_off(leap: Leap, dynamics: Dynamics) -> list[Expr]:
+    """The rates with 0 for a negative one, and then the least of them, or NaN for a bad one."""
+    rates, doubts = list(leap.rates), [leap.overshoot]
+    for k, rate in enumerate(leap.rates):
+        if not dynamics.is_always_valid(k):
+            doubts.append(select(apply("lt", rate, const(math.inf)), rate, const(math.nan)))
+            rates[k] = apply("max", rate, ZERO)
+    return [*rates, combine("min", doubts)]
+
+
+def _leap(job: Job, dynamics: Dynamics, rates: list[Expr], has_alarms: bool) -> Leap:
+    end = const(job.times[-1])
+    settings = LeapSettings(
+        tau_max=job.settings["tau_max"],
+        epsilon=job.settings.get("epsilon", math.nan),
+        time_left=sub(apply("min", end, _ALARM) if has_alarms else end, TIME),
+    )
+    return SCHEMES[str(job.scheme)].leap(dynamics, rates, settings)
+
+
+def _changes(changes: list[tuple[int, int, float]], channels: int) -> Changes:
+    channel, row, amount = np.array(sorted(changes), float).reshape(-1, 3).T.copy()
+    first = np.searchsorted(channel, np.arange(channels + 1)).astype(np.int64)
+    by_row = defaultdict(list)
+    for k, target, size in changes:
+        by_row[target].append((k, size))
+    by_two = [
+        (target, *one, *other)
+        for target, own in by_row.items()
+        for one, other in zip_longest(own[::2], own[1::2], fillvalue=(lanes.NOTHING, 0.0))
+    ]
+    return Changes(first, channel, row.astype(np.int64), amount, np.reshape(by_two, (-1, 5)))
+
+
+def _aligned(rows: int, width: int) -> FloatGrid:
+    """A grid in which no vector straddles two cache lines."""
+    memory = np.zeros(rows * width + 8)
+    skip = -memory.ctypes.data % 64 // 8
+    return memory[skip : skip + rows * width].reshape(rows, width)

@@ -1,0 +1,120 @@
+"""Named statistics of blocks of samples, and how they merge.
+
+An estimator reports what it has under any names. Tasks, merging and the store carry them all.
+
+| name | kind | shape | meaning |
+|---|---|---|---|
+| sensitivity | moments | theta, output, time | |
+| expectation | moments | output, time | |
+| pairs | sum | theta, time | auxiliary pairs started in the interval up to each time |
+| leaps, clamped_leaps | sum | | |
+| seconds | sum | | of CPU |
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from sensdask.stats.moments import Floats, Moments, running_moments
+
+_Shapes = Mapping[str, tuple[int, ...]]
+
+
+@dataclass(frozen=True)
+class Tally:
+    """The statistics of `count` samples."""
+
+    count: int
+    moments: Mapping[str, Moments]
+    sums: Mapping[str, Floats | float] = field(default_factory=dict)
+
+    @property
+    def sensitivity(self) -> Moments | None:
+        return self.moments.get("sensitivity")
+
+    @property
+    def expectation(self) -> Moments | None:
+        return self.moments.get("expectation")
+
+    def __add__(self, later: Tally) -> Tally:
+        return Stack.of([later]).running_totals(self)[0]
+
+
+@dataclass(frozen=True)
+class Stack:
+    """The tallies of consecutive blocks, in two arrays.
+
+    Sending and adding tallies one by one would limit a driver to a few hundred cores.
+    """
+
+    counts: Floats
+    moments: Floats  # (field, block, cell)
+    sums: Floats  # (block, cell)
+    moment_shapes: _Shapes
+    sum_shapes: _Shapes
+
+    @classmethod
+    def of(cls, tallies: Sequence[Tally]) -> Stack:
+        """With the statistics of the last tally. An older release's may lack a sum, taken as 0."""
+        last = tallies[-1] if tallies else Tally(0, {})
+        moment_shapes = {name: moments.mean.shape for name, moments in last.moments.items()}
+        sum_shapes = {name: np.shape(total) for name, total in last.sums.items()}
+        stack = cls(
+            np.array([tally.count for tally in tallies], float),
+            np.empty((5, len(tallies), sum(map(math.prod, moment_shapes.values())))),
+            np.zeros((len(tallies), sum(map(math.prod, sum_shapes.values())))),
+            moment_shapes,
+            sum_shapes,
+        )
+        for block, tally in enumerate(tallies):
+            stack._write(block, tally)
+        return stack
+
+    def _write(self, block: int, tally: Tally) -> None:
+        self.counts[block] = tally.count
+        for name, cells in _cells(self.moment_shapes).items():
+            self.moments[:, block, cells] = tally.moments[name].fields.reshape(5, -1)
+        for name, cells in _cells(self.sum_shapes).items():
+            self.sums[block, cells] = np.ravel(tally.sums.get(name, 0.0))
+
+    def __len__(self) -> int:
+        return len(self.counts)
+
+    def __getitem__(self, block: int) -> Tally:
+        count, fields, sums = int(self.counts[block]), self.moments[:, block], self.sums[block]
+        return Tally(
+            count,
+            {
+                name: Moments(count, *fields[:, cells].copy().reshape(5, *self.moment_shapes[name]))
+                for name, cells in _cells(self.moment_shapes).items()
+            },
+            {
+                name: sums[cells].copy().reshape(self.sum_shapes[name])[()]
+                for name, cells in _cells(self.sum_shapes).items()
+            },
+        )
+
+    def fields_of(self, name: str) -> Floats:
+        """By (field, block, cell)."""
+        return self.moments[:, :, _cells(self.moment_shapes)[name]]
+
+    def running_totals(self, start: Tally | None) -> Stack:
+        """Block i of these is `start` plus blocks 0 to i, to the last bit however they come."""
+        shapes = self.moment_shapes, self.sum_shapes
+        order = [0] * bool(start) + list(range(len(self)))
+        both = Stack(self.counts[order], self.moments[:, order], self.sums[order], *shapes)
+        if start:
+            both._write(0, start)
+        own, moments = slice(-len(self), None), running_moments(both.moments, both.counts)
+        return Stack(both.counts.cumsum()[own], moments[:, own], both.sums.cumsum(0)[own], *shapes)
+
+
+def _cells(shapes: _Shapes) -> dict[str, slice]:
+    cells, end = {}, 0
+    for name, shape in shapes.items():
+        cells[name] = slice(end, end := end + math.prod(shape))
+    return cells

@@ -1,0 +1,1 @@
+"""Expressions: parsing, printing, derivatives, bounds and assembly to a tape."""

@@ -1,0 +1,193 @@
+"""Building, substituting into and evaluating expressions.
+
+The constructors fold constants and drop neutral elements, and do nothing cleverer. A factor that
+is the constant 0 makes a product 0, whatever the other factors are.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from sensdask.symbolic.expr import COMPARISONS, ONE, ZERO, Expr, const, walk
+
+MINUS_ONE = const(-1)
+CONDITIONS = (*COMPARISONS, "and", "or", "not")
+
+# Merging without a bound would unfold shared subexpressions, to exponential size.
+_LONGEST_MERGED = 16
+
+
+def _gamma(x: Any) -> Any:
+    from scipy.special import gamma
+
+    return gamma(x)
+
+
+def _select(condition: Any, then: Any, otherwise: Any) -> Any:
+    return np.where(condition != 0, then, otherwise)[()]
+
+
+def _as_number(test: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *args: test(*args).astype(np.float64)
+
+
+_NUMPY: dict[str, Callable[..., Any]] = {
+    "add": lambda *terms: reduce(np.add, terms),
+    "mul": lambda *factors: reduce(np.multiply, factors),
+    "div": np.divide,
+    "pow": np.power,
+    "min": np.minimum,
+    "max": np.maximum,
+    "lt": _as_number(np.less),
+    "le": _as_number(np.less_equal),
+    "eq": _as_number(np.equal),
+    "ne": _as_number(np.not_equal),
+    "and": _as_number(np.logical_and),
+    "or": _as_number(np.logical_or),
+    "not": _as_number(np.logical_not),
+    "select": _select,
+    "exp": np.exp,
+    "log": np.log,
+    "sqrt": np.sqrt,
+    "abs": np.abs,
+    "floor": np.floor,
+    "sin": np.sin,
+    "cos": np.cos,
+    "tan": np.tan,
+    "asin": np.arcsin,
+    "acos": np.arccos,
+    "atan": np.arctan,
+    "tanh": np.tanh,
+    "gamma": _gamma,
+}
+
+
+def _merged(op: str, args: Sequence[Expr]) -> tuple[list[float], list[Expr]]:
+    """The constant and the other operands, with those of nested `op` nodes drawn in."""
+    flat: list[Expr] = []
+    for arg in args:
+        flat.extend(arg.args if arg.op == op and len(arg.args) <= _LONGEST_MERGED else [arg])
+    return [a.value for a in flat if a.op == "const"], [a for a in flat if a.op != "const"]
+
+
+def add(*args: Expr) -> Expr:
+    numbers, terms = _merged("add", args)
+    total = sum(numbers, 0.0)
+    if total != 0 or not terms:
+        terms.append(const(total))
+    return terms[0] if len(terms) == 1 else Expr("add", tuple(terms))
+
+
+def mul(*args: Expr) -> Expr:
+    numbers, factors = _merged("mul", args)
+    product = reduce(float.__mul__, numbers, 1.0)
+    if product == 0:
+        return ZERO
+    if product != 1 or not factors:
+        factors.insert(0, const(product))
+    return factors[0] if len(factors) == 1 else Expr("mul", tuple(factors))
+
+
+def neg(a: Expr) -> Expr:
+    return mul(MINUS_ONE, a)
+
+
+def sub(a: Expr, b: Expr) -> Expr:
+    return add(a, neg(b))
+
+
+def div(a: Expr, b: Expr) -> Expr:
+    if b == ONE or (a == ZERO and b.op != "const"):
+        return a
+    return _folded("div", a, b)
+
+
+def power(base: Expr, exponent: Expr) -> Expr:
+    if exponent == ZERO or base == ONE:
+        return ONE
+    return base if exponent == ONE else _folded("pow", base, exponent)
+
+
+def select(condition: Expr, then: Expr, otherwise: Expr) -> Expr:
+    if condition.op == "const":
+        return then if condition.value != 0 else otherwise
+    return then if then == otherwise else Expr("select", (condition, then, otherwise))
+
+
+def _logical(op: str, a: Expr, b: Expr) -> Expr:
+    for known, other in ((a, b), (b, a)):
+        if known.op == "const":
+            if (known.value != 0) == (op == "or"):
+                return const(op == "or")
+            return other if other.op in CONDITIONS else _folded("ne", other, ZERO)
+    return a if a == b and a.op in CONDITIONS else Expr(op, (a, b))
+
+
+def _folded(op: str, *args: Expr) -> Expr:
+    if any(arg.op != "const" for arg in args):
+        return Expr(op, args)
+    with np.errstate(all="ignore"):
+        return const(_NUMPY[op](*(np.float64(arg.value) for arg in args)))
+
+
+_CONSTRUCTORS: dict[str, Callable[..., Expr]] = {
+    "add": add,
+    "mul": mul,
+    "div": div,
+    "pow": power,
+    "select": select,
+    "and": lambda a, b: _logical("and", a, b),
+    "or": lambda a, b: _logical("or", a, b),
+}
+
+
+def apply(op: str, *args: Expr) -> Expr:
+    """The node `op(*args)`, simplified."""
+    return _CONSTRUCTORS[op](*args) if op in _CONSTRUCTORS else _folded(op, *args)
+
+
+def combine(op: str, args: Sequence[Expr]) -> Expr:
+    """An associative `op` of two arguments over one or more, as a tree of the least depth."""
+    if len(args) == 1:
+        return args[0]
+    middle = len(args) // 2
+    return apply(op, combine(op, args[:middle]), combine(op, args[middle:]))
+
+
+def any_of(*conditions: Expr) -> Expr:
+    return combine("or", [ZERO, *conditions])
+
+
+def all_of(*conditions: Expr) -> Expr:
+    return combine("and", [ONE, *conditions])
+
+
+def substitute(expr: Expr, replacements: Mapping[str, Expr], time: Expr | None = None) -> Expr:
+    """Replace the named symbols, and time if given, all at once, and fold constants."""
+    new: dict[Expr, Expr] = {}
+    for node in walk(expr):
+        if node.op == "symbol":
+            new[node] = replacements.get(node.name, node)
+        elif node.op == "time" and time is not None:
+            new[node] = time
+        else:
+            args = tuple(new[arg] for arg in node.args)
+            new[node] = node if args == node.args else apply(node.op, *args)
+    return new[expr]
+
+
+def evaluate(expr: Expr, values: Mapping[str, Any], time: Any = 0.0) -> Any:
+    """The value as NumPy computes it: arrays broadcast, and what is undefined is NaN."""
+    known: dict[Expr, Any] = {}
+    with np.errstate(all="ignore"):
+        for node in walk(expr):
+            if node.args:
+                known[node] = _NUMPY[node.op](*(known[arg] for arg in node.args))
+            elif node.op == "const":
+                known[node] = np.float64(node.value)
+            else:
+                given = time if node.op == "time" else values[node.name]
+                known[node] = np.asarray(given, dtype=np.float64)[()]
+    return known[expr]

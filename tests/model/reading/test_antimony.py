@@ -1,0 +1,142 @@
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+from sensdask.errors import ModelError, SensdaskWarning
+from sensdask.model.loading import load_model
+from sensdask.model.model import Model
+from sensdask.model.structure import fingerprint, initial_state
+from sensdask.symbolic.algebra import evaluate
+
+PLAIN = "// Vitesse de dégradation\nX => ; k*X\nX = 100000; k = 0.5\n"
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["gamma", "lambda", "pi", "Pi", "time", "Time", "inf", "DNA", "gene", "exp", "rate", "α", "Ré"],
+)
+def test_reserved_and_foreign_names_belong_to_the_model(name):
+    network = Model.from_antimony(f"{name} => ; 2*{name}*exp(0)\n{name} = 3").network
+    assert evaluate(network.channels[0].propensity, {name: 5}) == 10
+    assert Model.from_antimony(f"=> X; {name}\nX = 0; {name} = 3").network.parameters == {name: 3}
+
+
+def test_numbers_keep_every_digit():
+    text = "X => ; k*X\nX = 9007199254740991; k = 0.30000000000000004; third = 1/3"
+    network = Model.from_antimony(text).network
+    assert initial_state(network) == {"X": 2**53 - 1}
+    assert network.parameters == {"k": 0.1 + 0.2, "third": 1 / 3}
+
+
+def test_submodels_are_flattened():
+    model = Model.from_antimony(
+        "model decay(X)\n X => ; gamma*X; gamma = 1\nend\n"
+        "model *both\n a: decay(P); b: decay(Q)\n P = 1; Q = 2; b.gamma = 3*a.gamma\nend\n"
+        'both is "Two décays" # the end'
+    )
+    state = {**model.network.parameters, **initial_state(model.network)}
+    assert [evaluate(c.propensity, state) for c in model.network.channels] == [1, 6]
+
+
+def test_threads_do_not_share_a_model():
+    def count(n):
+        return initial_state(Model.from_antimony(f"X => ; X\nX = {n}").network)["X"]
+
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(count, range(16))) == list(range(16))
+
+
+def doubling(first, step):
+    return first + "".join(step.format(i, i + 1) for i in range(40))
+
+
+@pytest.mark.parametrize(
+    "text, cause",
+    [
+        ("=> X; k*q; k = 1", "q has no value"),
+        ("=> Y; 1", "Y has no value"),
+        ("r: => X; ", "Reaction r has no rate law"),
+        ("k' = 1", "rate rule for k"),
+        ("k = 1; 0 = k - 1", "algebraic rule"),
+        ("=> X; delay(X, 1)", "delay"),
+        ("=> X; normal(1, 2)", "package 'distrib'"),
+        ("r: 0.5 X => ; X", "stoichiometry of X in reaction r"),
+        ("=> X; 2 X", r"Write 2\*X"),
+        ("r: => X; 1\nr: => X; 2", "label r is used in line 2 and again in line 3"),
+        ("a := b; b := a", "circle"),
+        ('import "other.ant"', "imports another file"),
+        ("model m\n=> Y; 1; Y = 0\nend", "Line 1 is outside"),
+        ("k = 1,5", "line 2, 'k = 1,5'"),
+        ("k = 1 ‰", "Line 2 has '‰'"),
+        ("/* open", "never ends"),
+        pytest.param("k = " + "(" * 10_000, "limit", id="deep"),
+        pytest.param("k = 1\n" * 30_000, "limit", id="long"),
+        pytest.param(doubling("a0 := X\n", "a{1} := a{0}*a{0}\n"), "limit", id="rules"),
+        pytest.param(
+            doubling("function f0(x) x end\n", "function f{1}(x) f{0}(x)*f{0}(2*x) end\n"),
+            "limit",
+            id="functions",
+        ),
+        pytest.param(
+            doubling("model m0\nend\n", "model m{1}\na: m{0}(); b: m{0}()\nend\n"),
+            "limit",
+            id="submodels",
+        ),
+    ],
+)
+def test_refusals_name_their_cause(text, cause):
+    with pytest.raises(ModelError, match=cause):
+        Model.from_antimony(f"=> X; 1; X = 0\n{text}")
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("line_end", ["\n", "\r\n", "\r"])
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252"])
+def test_files_are_read_as_people_save_them(tmp_path, encoding, line_end):
+    path = tmp_path / "Modèle.ANT"
+    typed = PLAIN.replace("100000", "1e5").replace("\n", line_end)
+    path.write_bytes(typed.encode(encoding))
+    assert fingerprint(load_model(path).network) == fingerprint(Model.from_antimony(PLAIN).network)
+
+
+def test_a_guessed_code_page_is_reported_where_it_matters(tmp_path):
+    path = tmp_path / "model.txt"
+    path.write_bytes("=> X; 1\nX = 0; débit = 1".encode("cp1252"))
+    with pytest.warns(SensdaskWarning, match="Windows-1252, and line 2"):
+        assert load_model(path).network.parameters == {"débit": 1}
+
+
+@pytest.mark.parametrize(
+    "content, cause",
+    [
+        (b"", "no reactions"),
+        (b"PK\x03\x04", "archive"),
+        (b"\x89PNG\0\0\x01\x02", "not a text file"),
+    ],
+)
+def test_other_files_are_refused(tmp_path, content, cause):
+    (tmp_path / "model.xml").write_bytes(content)
+    with pytest.raises(ModelError, match=cause):
+        load_model(tmp_path / "model.xml")
+
+
+def test_an_oversized_file_is_refused(tmp_path):
+    with open(tmp_path / "big.xml", "wb") as file:
+        file.truncate(50_000_001)
+    with pytest.raises(ModelError, match="limit of 50 MB"):
+        load_model(tmp_path / "big.xml")
+
+
+@pytest.mark.parametrize(
+    "source, cause",
+    [
+        ("togle_switch", "Did you mean 'toggle_switch'"),
+        ("missing.xml", "does not exist"),
+        (".", "Cannot read"),
+        ("=> X; 1", "from_antimony"),
+        (3, "name or a path"),
+    ],
+)
+def test_a_source_that_is_not_there(source, cause):
+    with pytest.raises(ModelError, match=cause):
+        load_model(source)
