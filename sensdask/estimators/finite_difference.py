@@ -1,8 +1,9 @@
-"""Centred finite differences of coupled paths: (f(X at θ + h/2) - f(X at θ - h/2)) / h.
+"""Centred finite differences of two paths: (f(X at θ + h/2) - f(X at θ - h/2)) / h.
 
 The bias is of order h², besides that of any leaps, and the variance of order 1/h. CFD (Anderson
 2012) splits each channel into firings in common and a surplus. CRP (Rathinam, Sheppard and
 Khammash 2010) gives both paths the same Poisson process per channel, or in leaps the same uniforms.
+IFD does not couple them, and its variance is of order 1/h².
 """
 
 from dataclasses import replace
@@ -93,3 +94,11 @@ def sample_crp(job: Job, tuning: Tuning, samples: int, seed: SeedSequence, stop:
     low, high = (PathRun(side, samples, seed).finish(stop) for side in sides)
     moments = _moments(job, (high.outputs - low.outputs) / job.settings["h"])
     return Tally(samples, moments, leap_counts(low, high))
+
+
+def sample_ifd(job: Job, tuning: Tuning, samples: int, seed: SeedSequence, stop: Event) -> Tally:
+    low, high = (
+        PathRun(side, samples, substream(seed, number)).finish(stop)
+        for number, side in enumerate(_sides(job, False))
+    )
+    return Tally(samples, _moments(job, (high.outputs - low.outputs) / job.settings["h"]))

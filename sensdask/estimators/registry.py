@@ -36,6 +36,7 @@ ESTIMATORS = {
         Estimator("eipa", *_IPA, Trait.PILOT | Trait.THINS, unbiased=True),
         Estimator("ecfd", *_CFD, Trait.DIFFERENCES),
         Estimator("ecrp", *_CRP, Trait.DIFFERENCES),
+        Estimator("eifd", partial(fd.prepare, keyed=False), fd.sample_ifd, Trait.DIFFERENCES),
         Estimator("taucfd", *_CFD, Trait.DIFFERENCES | Trait.LEAPS),
         # Common uniforms couple two paths only while they leap at the same times.
         Estimator("taucrp", *_CRP, Trait.DIFFERENCES | Trait.LEAPS, needs_fixed_steps=True),
