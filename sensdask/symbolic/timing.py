@@ -7,7 +7,24 @@ from sensdask.symbolic.expr import COMPARISONS, ONE, TIME, ZERO, Expr, const, wa
 _Line = tuple[Expr, Expr]  # slope and intercept, as a function of time
 
 
-def stepwise_in_time(expr: Expr, problem: str) -> Expr:
+def rate_in_time(law: Expr, reaction: str) -> Expr:
+    return _stepwise_in_time(
+        law,
+        f"The rate of reaction {reaction} depends on time, and only rates that change in steps are "
+        "supported. Use events, or piecewise(k1, time < 5, k2).",
+    )
+
+
+def trigger_in_time(trigger: Expr, event: str) -> Expr:
+    return _stepwise_in_time(
+        trigger,
+        f"The trigger of event {event} depends on time in a way that cannot be solved for "
+        "the instant. Compare time itself. To repeat an event, write "
+        "'at (time >= due): due = due + 24'.",
+    )
+
+
+def _stepwise_in_time(expr: Expr, problem: str) -> Expr:
     """Rewrite each comparison with time as `time op x` or `x op time`; refuse any other use."""
     if not expr.uses_time:
         return expr

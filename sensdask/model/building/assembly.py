@@ -16,7 +16,7 @@ from sensdask.symbolic.algebra import mul
 from sensdask.symbolic.expr import ONE, Expr, const, symbol
 from sensdask.symbolic.printing import number_text
 from sensdask.symbolic.signs import fixed_value
-from sensdask.symbolic.timing import stepwise_in_time
+from sensdask.symbolic.timing import rate_in_time, trigger_in_time
 
 
 @dataclass(frozen=True)
@@ -150,11 +150,7 @@ def _channels(
         warnings.append(directions.warning)
 
     def propensity(law: Expr) -> Expr:
-        return stepwise_in_time(
-            quantities.finish(mul(quantities.scale, law), where),
-            f"The rate of reaction {name} depends on time, and only rates that change in steps are "
-            "supported. Use events, or piecewise(k1, time < 5, k2).",
-        )
+        return rate_in_time(quantities.finish(mul(quantities.scale, law), where), name)
 
     if directions.backward is None:
         return [Channel(name, change, propensity(directions.forward))]
@@ -201,12 +197,8 @@ def _events(
             priority = quantities.constant(formula, where, "Give it a constant priority.")
             if math.isnan(priority):
                 raise ModelError(f"Cannot use {where}, which is not a number. Give it one.")
-        trigger = stepwise_in_time(
-            quantities.resolve(event.trigger, f"the trigger of event {event.name}"),
-            f"The trigger of event {event.name} depends on time in a way that cannot be solved for "
-            "the instant. Compare time itself. To repeat an event, write "
-            "'at (time >= due): due = due + 24'.",
-        )
+        written = quantities.resolve(event.trigger, f"the trigger of event {event.name}")
+        trigger = trigger_in_time(written, event.name)
         assignments = _assignments(event, quantities)
         ranked.append((replace(event, trigger=trigger, assignments=assignments), priority))
     ranked.sort(key=lambda entry: math.inf if entry[1] is None else -entry[1])
