@@ -6,7 +6,7 @@ how each species moves the output, it cancels most of the noise in f(y) - f(x).
 
 from typing import NamedTuple
 
-from sensdask.kernels.lanes import STATE, TIME, UNTIL, Path
+from sensdask.kernels.lanes import SPAN, STATE, Path
 from sensdask.kernels.numba_support.compiling import inline
 from sensdask.kernels.numba_support.simd import fma, load, store
 from sensdask.symbolic.tape import FloatGrid, FloatList, IntList
@@ -27,7 +27,7 @@ class Control(NamedTuple):
 @inline
 def foretell(x: Path, y: Path, foretold_row: int, group: int) -> None:
     """Add the planned step's drift. The scratch rows of x and y must differ by their rates."""
-    span = load(x.rows, UNTIL, group) - load(x.rows, TIME, group)
+    span = load(x.rows, SPAN, group)
     for n in range(len(x.changes.row)):
         channel, row = int(x.changes.channel[n]), foretold_row + x.changes.row[n] - STATE
         drift = x.changes.amount[n] * (load(y.scratch, channel, 0) - load(x.scratch, channel, 0))

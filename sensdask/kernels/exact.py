@@ -2,6 +2,7 @@
 
 from math import inf
 
+from sensdask.kernels.clock import plan_step
 from sensdask.kernels.controls import foretell
 from sensdask.kernels.elementary import log_of_normal
 from sensdask.kernels.lanes import (
@@ -11,6 +12,7 @@ from sensdask.kernels.lanes import (
     NOTHING,
     PICK,
     SECOND_DRAW,
+    SPAN,
     TIME,
     UNTIL,
     Changes,
@@ -73,7 +75,7 @@ def _rank(thresholds: FloatGrid, channels: int, target: Vec) -> Vec:
 def choose_jump(
     x: Path, rates: Program, stops: tuple[int, int], width: int, stream: FloatGrid, status: IntList
 ) -> None:
-    """Set UNTIL and PICK by the direct method. Nothing fires if a row in `stops` comes first."""
+    """Plan a step by the direct method. PICK is NOTHING if a row in `stops` comes first."""
     rows = x.rows
     _draw(rows, width, stream)
     for i in range(0, width, GROUP):
@@ -83,11 +85,10 @@ def choose_jump(
             store(x.scratch, channel, 0, total)
         if any_of(~(total < inf)):
             fail(status, BAD_RATE, i, ~(total < inf))
-        jump = load(rows, TIME, i) - load(rows, SECOND_DRAW, i) / total
+        wait = -load(rows, SECOND_DRAW, i) / total
         pick = _rank(x.scratch, x.channels - 1, load(rows, DRAW, i) * total)
         stop = minimum(load(rows, stops[0], i), load(rows, stops[1], i))
-        store(rows, UNTIL, i, minimum(jump, stop))
-        store(rows, PICK, i, where(jump < stop, pick, NOTHING))
+        store(rows, PICK, i, where(plan_step(rows, i, wait, stop), pick, NOTHING))
 
 
 @inline
@@ -118,15 +119,15 @@ def choose_coupled_jump(
             total = maximum(of_x, of_y)
         if any_of(~(total < inf)):
             fail(status, BAD_RATE, i, ~(total < inf))
-        jump = load(x.rows, TIME, i) - load(x.rows, SECOND_DRAW, i) / total
+        wait = -load(x.rows, SECOND_DRAW, i) / total
         target = load(x.rows, DRAW, i) * total
         rank_x, rank_y = _rank(x.scratch, x.channels, target), _rank(y.scratch, x.channels, target)
         stop = minimum(load(x.rows, stops[0], i), load(x.rows, stops[1], i))
         stop = minimum(stop, load(y.rows, stops[1], i))
-        store(x.rows, UNTIL, i, minimum(jump, stop))
-        store(y.rows, UNTIL, i, minimum(jump, stop))
-        store(x.rows, PICK, i, where((jump < stop) & (rank_x <= rank_y), rank_x, NOTHING))
-        store(y.rows, PICK, i, where((jump < stop) & (rank_y <= rank_x), rank_y, NOTHING))
+        fires = plan_step(x.rows, i, wait, stop)
+        store(y.rows, UNTIL, i, load(x.rows, UNTIL, i))
+        store(x.rows, PICK, i, where(fires & (rank_x <= rank_y), rank_x, NOTHING))
+        store(y.rows, PICK, i, where(fires & (rank_y <= rank_x), rank_y, NOTHING))
         if foretold_row:
             foretell(x, y, foretold_row, i)
 
@@ -142,7 +143,7 @@ def wind_clocks(rows: FloatGrid, clock_row: int, channels: int, lane: int) -> No
 
 @inline
 def choose_next_reaction(x: Path, stops: tuple[int, int], width: int, status: IntList) -> None:
-    """Set UNTIL and PICK by the next reaction method, and run the channels' clocks up to there."""
+    """The same by the next reaction method, which runs the channels' clocks up to UNTIL."""
     rows, clocks, keys = x.rows, x.clock_row, x.clock_row + x.channels
     for i in range(0, width, GROUP):
         wait, pick, total = splat(inf), splat(NOTHING), splat(0.0)
@@ -155,12 +156,10 @@ def choose_next_reaction(x: Path, stops: tuple[int, int], width: int, status: In
             wait = minimum(own_wait, wait)
         if any_of(~(total < inf)):
             fail(status, BAD_RATE, i, ~(total < inf))
-        now = load(rows, TIME, i)
         stop = minimum(load(rows, stops[0], i), load(rows, stops[1], i))
-        pick = where(now + wait < stop, pick, NOTHING)
-        store(rows, UNTIL, i, minimum(now + wait, stop))
+        pick = where(plan_step(rows, i, wait, stop), pick, NOTHING)
         store(rows, PICK, i, pick)
-        wait, key = minimum(wait, stop - now), splat(0.0)
+        wait, key = load(rows, SPAN, i), splat(0.0)
         for channel in range(x.channels):
             key = where(pick == channel, load(rows, keys + channel, i), key)
         key = next_key(key)

@@ -24,7 +24,9 @@ LEAP_END = 10
 LEAP_PICK = 11  # the channel that fires once at the end of the leap, or NOTHING
 LEAST_RATE = 12  # below 0 if this leap met a negative propensity
 DRAW, SECOND_DRAW = 13, 14  # random numbers, made for all lanes before they are needed
-STATE = 15  # the species, then the variables, then what events remember
+SPAN = 15  # the planned step's true length, which UNTIL - TIME may round away
+LAG = 16  # how far the true time is ahead of TIME, or of UNTIL once a step is planned
+STATE = 17  # the species, then the variables, then what events remember
 
 NOTHING = -1.0
 
@@ -34,6 +36,7 @@ STATUS_SIZE = 8
 
 # Faults
 BAD_RATE, BAD_SLOPE, BAD_EVENT, ENDLESS_EVENTS, OVERFLOW, STEP_LIMIT, PAIR_LIMIT = range(1, 8)
+COARSE_CLOCK = 8
 
 # How a path moves.
 DIRECT = 0  # exactly, by Gillespie's direct method
@@ -60,6 +63,7 @@ class Leaping(NamedTuple):
     origin_row: int  # per state row: its value when the leap began
     jumps: Program  # the frozen rates of channels that fire singly; empty if there never are any
     final_time: float
+    integrates: bool  # whether slopes are integrated along the path
 
 
 class Path(NamedTuple):

@@ -13,10 +13,12 @@ from sensdask.kernels.lanes import (
     ALARM,
     BAD_RATE,
     CLAMPED_LEAPS,
+    COARSE_CLOCK,
     DRAW,
     GOAL,
     KEY,
     KEYED_LEAP,
+    LAG,
     LEAP_END,
     LEAP_PICK,
     LEAPS,
@@ -24,6 +26,7 @@ from sensdask.kernels.lanes import (
     OVERFLOW,
     PICK,
     SECOND_DRAW,
+    SPAN,
     STATE,
     TIME,
     UNTIL,
@@ -54,6 +57,7 @@ from sensdask.model.network import LARGEST_COUNT
 from sensdask.symbolic.tape import FloatGrid, IntList
 
 _SLIVER = 1e-9  # a leap that would leave less than this share of itself to go takes that along
+_FINEST = 2.0**-44  # of the time so far: a shorter step is only a few hundred roundings long
 
 
 @inline
@@ -80,12 +84,15 @@ def plan_leaps(
         limit = minimum(
             minimum(load(x.rows, ALARM, i), load(y.rows, ALARM, i)), x.leaping.final_time
         )
+        unresolved = between_leaps(x.rows, i) & (step < _FINEST * load(x.rows, TIME, i))
+        if any_of(unresolved):
+            fail(status, COARSE_CLOCK, i, unresolved)
         end = load(x.rows, TIME, i) + step
         end = where(end + _SLIVER * step < limit, end, limit)
         store(x.rows, UNTIL, i, end)
         store(y.rows, UNTIL, i, end)
     if len(x.leaping.jumps.scale):
-        _set_jumps_apart(x, y, width)
+        _set_jumps_apart(x, y, width, status)
         if paired:
             jumps = (x.leaping.jumps, y.leaping.jumps)
             choose_coupled_jump(x, y, jumps, (UNTIL, UNTIL), 0, width, stream, status)
@@ -99,6 +106,8 @@ def plan_leaps(
             _renew(rows, LEAP_PICK, i, fresh, load(rows, PICK, i))
             store(rows, LEAP_END, i, end)
             store(rows, UNTIL, i, until)
+        store(x.rows, SPAN, i, _span(x.rows, i))
+        store(x.rows, LAG, i, 0.0)
 
 
 @routine
@@ -121,10 +130,10 @@ def _freeze_rates(x: Path, width: int, status: IntList) -> None:
 
 
 @inline
-def _set_jumps_apart(x: Path, y: Path, width: int) -> None:
+def _set_jumps_apart(x: Path, y: Path, width: int, status: IntList) -> None:
     """A channel that may not leap in one path of a pair fires singly in both, to stay coupled."""
     for i in range(0, width, GROUP):
-        fresh = between_leaps(x.rows, i)
+        fresh, total = between_leaps(x.rows, i), splat(0.0)
         for channel in range(x.channels):
             verdict = x.channels + 2 + channel
             leaps = result(x.rates, verdict, x.rows, i) * result(y.rates, verdict, y.rows, i)
@@ -135,6 +144,14 @@ def _set_jumps_apart(x: Path, y: Path, width: int) -> None:
             store(y.rows, jump_row, i, where(singly, rate_y, 0.0))
             store(x.rows, row, i, where(singly, 0.0, rate_x))
             store(y.rows, row, i, where(singly, 0.0, rate_y))
+            total += where(singly, maximum(rate_x, rate_y), 0.0)
+        # Firings that the clock cannot tell apart matter only to an integral, or a look among them.
+        now = load(x.rows, TIME, i)
+        unresolved = total * now * _FINEST > 1.0
+        if not x.leaping.integrates:
+            unresolved &= load(x.rows, GOAL, i) - now < 64.0 * _FINEST * now
+        if any_of(unresolved):
+            fail(status, COARSE_CLOCK, i, unresolved)
 
 
 @routine

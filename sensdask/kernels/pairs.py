@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from sensdask.kernels.clock import sum_rounded_down
 from sensdask.kernels.controls import Control, begin_control, end_period
 from sensdask.kernels.events import settle_events
 from sensdask.kernels.exact import choose_coupled_jump, fire_in_lane, jump
@@ -13,6 +14,7 @@ from sensdask.kernels.lanes import (
     GOAL,
     GOAL_NUMBER,
     ITERATION,
+    LAG,
     LEAP,
     LEAP_END,
     SAMPLE,
@@ -29,7 +31,15 @@ from sensdask.kernels.lanes import (
 )
 from sensdask.kernels.leaping import between_leaps, leap, plan_leaps
 from sensdask.kernels.numba_support.compiling import Kernel, inline
-from sensdask.kernels.numba_support.simd import GROUP, bitmask, highest_bit, load, maximum, splat
+from sensdask.kernels.numba_support.simd import (
+    GROUP,
+    bitmask,
+    highest_bit,
+    lane_of,
+    load,
+    maximum,
+    splat,
+)
 from sensdask.kernels.programs import result_in_lane, run
 from sensdask.kernels.random import one_uniform
 from sensdask.kernels.starts import (
@@ -42,6 +52,7 @@ from sensdask.kernels.starts import (
     INTERVAL,
     JITTER,
     ORIGIN,
+    SINCE,
     TAKEN,
     WEIGHT,
     Queue,
@@ -220,10 +231,12 @@ def _begin(
 ) -> None:
     rows, tags, batches, n = x.rows, pairing.tag_row, queue.batches, queue.used[TAKEN]
     origin, entry = int(batches[n, ORIGIN]), int(batches[n, ENTRY])
-    goal, now = pairing.first_goal[int(batches[n, INTERVAL])], batches[n, FIRST]
+    goal, delay = pairing.first_goal[int(batches[n, INTERVAL])], batches[n, FIRST]
     if batches[n, JITTER] > 0.0:
-        now += batches[n, JITTER] * one_uniform(stream)
-    now = min(now, pairing.goals[goal])
+        delay += batches[n, JITTER] * one_uniform(stream)
+    since = batches[n, SINCE]
+    now = min(lane_of(sum_rounded_down(splat(since), splat(delay)), 0), pairing.goals[goal])
+    rows[LAG, lane] = delay - (now - since)
     rows[TIME, lane] = rows[LEAP_END, lane] = y.rows[TIME, lane] = y.rows[LEAP_END, lane] = now
     rows[GOAL_NUMBER, lane], rows[GOAL, lane] = goal, pairing.goals[goal]
     rows[SAMPLE, lane], rows[BORN, lane] = batches[n, FOR_SAMPLE], status[ITERATION]

@@ -15,6 +15,7 @@ from sensdask.kernels.lanes import (
     ITERATION,
     KEY,
     KEYED_LEAP,
+    LAG,
     LEAP,
     LEAP_END,
     NEXT_REACTION,
@@ -170,7 +171,7 @@ def _begin(
 ) -> None:
     rows, sample = x.rows, status[STARTED]
     status[STARTED] += 1
-    rows[TIME, lane] = rows[LEAP_END, lane] = rows[GOAL_NUMBER, lane] = 0.0
+    rows[TIME, lane] = rows[LAG, lane] = rows[LEAP_END, lane] = rows[GOAL_NUMBER, lane] = 0.0
     rows[GOAL, lane], rows[SAMPLE, lane] = course.goals[0], sample
     rows[BORN, lane] = status[ITERATION]
     for n in range(len(x.initial)):

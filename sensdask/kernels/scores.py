@@ -7,7 +7,7 @@ that are the same in every state are among the path's `changes`, and cost nothin
 from math import inf
 from typing import NamedTuple
 
-from sensdask.kernels.lanes import BAD_SLOPE, PICK, TIME, UNTIL, fail
+from sensdask.kernels.lanes import BAD_SLOPE, PICK, SPAN, fail
 from sensdask.kernels.numba_support.compiling import routine
 from sensdask.kernels.numba_support.simd import GROUP, any_of, fma, load, splat, store, where
 from sensdask.kernels.programs import result, run
@@ -29,7 +29,7 @@ def add_to_scores(scores: Scores, rows: FloatGrid, width: int, status: IntList) 
     run(scores.terms, rows, 0, width)
     slopes = len(scores.row) - len(scores.channel)
     for i in range(0, width, GROUP):
-        back, pick = load(rows, TIME, i) - load(rows, UNTIL, i), load(rows, PICK, i)
+        back, pick = -load(rows, SPAN, i), load(rows, PICK, i)
         total = splat(0.0)
         for n in range(slopes):
             slope, row = result(scores.terms, n, rows, i), scores.row[n]

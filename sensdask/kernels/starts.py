@@ -8,12 +8,14 @@ import math
 from math import inf
 from typing import NamedTuple
 
+from sensdask.kernels.clock import lag_before_step
 from sensdask.kernels.elementary import exp_of_moderate, log_of_normal
 from sensdask.kernels.lanes import (
     BAD_SLOPE,
     GOAL_NUMBER,
     PAIR_LIMIT,
     SAMPLE,
+    SPAN,
     STATE,
     TIME,
     UNTIL,
@@ -47,9 +49,9 @@ MEASURE = 1  # start nothing, and integrate |slope|
 THINNED = 2  # as published: η uniform times in each step, each kept by a Bernoulli trial
 SYSTEMATIC = 3  # whenever the integral of |slope| has grown by another C
 
-# Columns of a queued batch. Its j-th pair starts at FIRST + j * GAP + JITTER * uniform.
-ORIGIN, FOR_SAMPLE, ENTRY, INTERVAL, WEIGHT, COUNT, FIRST, GAP, JITTER = range(9)
-BATCH_COLUMNS = 9
+# Columns of a queued batch. Its j-th pair starts FIRST + j * GAP + JITTER * uniform after SINCE.
+ORIGIN, FOR_SAMPLE, ENTRY, INTERVAL, WEIGHT, COUNT, FIRST, GAP, JITTER, SINCE = range(10)
+BATCH_COLUMNS = 10
 # Places in a queue's `used`.
 STATES, BATCHES, TAKEN = range(3)
 # Rows from `look_row` on, for looking inside leaps.
@@ -145,7 +147,7 @@ def place_starts(
     """Queue the starts from TIME to UNTIL, over which the state is taken as constant."""
     run(starts.slopes, rows, 0, width)
     for i in range(0, width, GROUP):
-        span = load(rows, UNTIL, i) - load(rows, TIME, i)
+        span = load(rows, SPAN, i)
         expected = _total_rate(starts, rows, i, status) * span
         least = splat(1.0)
         for entry in range(len(starts.constants)):
@@ -176,18 +178,17 @@ def place_starts(
 def _queue_step(
     starts: Starts, rows: FloatGrid, states: int, lane: int, expected: float, stream: FloatGrid
 ) -> None:
-    now = rows[TIME, lane]
-    span = rows[UNTIL, lane] - now
+    lag, span = lag_before_step(rows, lane), rows[SPAN, lane]
     origin = _queue_state(starts.queue, rows, states, lane)
     for entry in range(len(starts.constants)):
         slope = result_in_lane(starts.slopes, entry, rows, lane)
         rate = abs(slope) * rows[starts.density_row + entry, lane]
         countdown = rows[starts.countdown_row + entry, lane]
-        count, timing = 0, (now, 0.0, span)
+        count, timing = 0, (lag, 0.0, span)
         if starts.placement == SYSTEMATIC:
             if countdown < 0.0:
                 count = math.ceil(-countdown)
-                timing = (now + max(span + countdown / rate, 0.0), 1.0 / rate, 0.0)
+                timing = (lag + max(span + countdown / rate, 0.0), 1.0 / rate, 0.0)
                 countdown += count
         elif expected > 1.0:
             eta = math.ceil(expected)
@@ -253,7 +254,7 @@ def _queue_look(starts: Starts, rows: FloatGrid, states: int, lane: int, stream:
             rate = abs(slope) * rows[starts.density_row + entry, lane]
             # A chance above 1 is made up for by the weight.
             size = math.copysign(max(rate * rows[starts.look_row + _SHARE, lane], 1.0), slope)
-            _queue_batch(starts, rows, lane, origin, entry, size, 1, (rows[TIME, lane], 0.0, 0.0))
+            _queue_batch(starts, rows, lane, origin, entry, size, 1, (0.0, 0.0, 0.0))
 
 
 @inline
@@ -284,3 +285,4 @@ def _queue_batch(
     batches[n, ENTRY], batches[n, INTERVAL], batches[n, COUNT] = entry, interval, count
     batches[n, WEIGHT] = size * starts.constants[entry, interval]
     batches[n, FIRST], batches[n, GAP], batches[n, JITTER] = timing
+    batches[n, SINCE] = rows[TIME, lane]

@@ -99,7 +99,12 @@ class _Scene:
                 kind, remedy = "non-finite", "Check its parameters, and any division by a count."
                 if -math.inf < law < 0:
                     kind = "negative"
-                    remedy = "Write it as max(0, ...), or as two reactions if it is a net rate."
+                    remedy = (
+                        "Write it as max(0, ...), or as two reactions if it is a net rate. For a "
+                        "model written for ODE solvers, load_model(..., signed_rates=True) runs a "
+                        "reaction backwards where its law is negative; the noise then rests on a "
+                        "guess."
+                    )
                 yield (
                     f"Reaction {channel.name} has a {kind} propensity, {law:g}, "
                     f"{self.place(channel.propensity.symbols)}. {remedy}"
@@ -158,6 +163,12 @@ class _Scene:
             return (
                 f"One step asks for more auxiliary pairs than {limit} {scene}. Lower M0, or raise "
                 "pilot_paths so that the pilot meets such states."
+            )
+        if fault == lanes.COARSE_CLOCK:
+            return (
+                f"The steps of a leaping path are as short as the rounding of its clock {scene}. "
+                "If the model does not grow without bound, use exact paths (auto, eipa or ecfd), "
+                "which keep a finer clock."
             )
         if fault in (lanes.ENDLESS_EVENTS, lanes.BAD_EVENT):
             names = ", ".join(event.name for event in self.job.network.events[:_MOST_NAMES_SHOWN])

@@ -168,7 +168,12 @@ def lower(
         event_round=one_round,
         changes=_changes(changes, channels),
         leaping=Leaping(
-            layout["rate"], layout["fired"], layout["origin"], jumps, float(job.times[-1])
+            layout["rate"],
+            layout["fired"],
+            layout["origin"],
+            jumps,
+            float(job.times[-1]),
+            bool(entries),
         ),
         clock_row=layout["clock"],
         scratch=np.empty((0, 0)),
