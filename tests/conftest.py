@@ -1,5 +1,7 @@
 """What all tests share."""
 
+import errno
+import os
 from pathlib import Path
 
 import pytest
@@ -24,6 +26,16 @@ def client():
         processes=False, n_workers=1, threads_per_worker=2, set_as_default=False, **options
     ) as client:
         yield client
+
+
+@pytest.fixture(params=[errno.ENOSYS, errno.ENOLCK], ids=["Lustre", "NFS"])
+def no_flock(request, monkeypatch):
+    """A file system without locks."""
+
+    def flock(*arguments):
+        raise OSError(request.param, os.strerror(request.param))
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", flock)
 
 
 @pytest.fixture(scope="session")

@@ -2,6 +2,7 @@
 
 Numba's cache misses changes in functions called from other files and takes no lock. So each
 combination of kernel source, numba and CPU gets a folder of its own, used under a file lock.
+Where there are no locks, a process works on a copy, and adds what it compiled by a rename.
 """
 
 import hashlib
@@ -22,6 +23,7 @@ import platformdirs
 from numba.core.registry import cpu_target
 
 from sensdask.kernels.numba_support.arrays import check_arrays, numba_type
+from sensdask.locking import has_locks
 
 CACHE_VARIABLE = "SENSDASK_CACHE_DIR"
 _LOCK_WAIT_SECONDS = 300
@@ -61,7 +63,7 @@ class Kernel:
             own = folder / f"{self._function.__name__}-{installation}"
             receipt = own / "receipt"
             with suppress(OSError):  # a full disk, say
-                if not receipt.exists() or receipt.read_bytes() != _checksum(own):
+                if not _is_whole(own):
                     announce()
                     shutil.rmtree(own, ignore_errors=True)
                     own.mkdir()
@@ -107,6 +109,11 @@ def _checksum(folder: Path) -> bytes:
     return _digest(file.read_bytes() for file in sorted(folder.rglob("*.nb[ic]"))).encode()
 
 
+def _is_whole(folder: Path) -> bool:
+    receipt = folder / "receipt"
+    return receipt.exists() and receipt.read_bytes() == _checksum(folder)
+
+
 def _cache_name() -> str:
     kernels = Path(__file__).parents[1]
     sources = [*sorted(kernels.rglob("*.py")), kernels.parent / "symbolic" / "tape.py"]
@@ -131,7 +138,13 @@ def _locked_cache(on_wait: Callable[[], None]) -> Iterator[Path | None]:
     root = os.environ.get(CACHE_VARIABLE) or platformdirs.user_cache_dir("sensdask")
     folder = Path(root) / _cache_name()
     with ExitStack() as stack:
-        if _can_write(folder) and _lock(folder, stack, on_wait):
+        can_write = _can_write(folder)
+        if can_write and not has_locks(folder):
+            copy = _private_copy(folder, stack)
+            yield copy
+            if copy:
+                _publish(copy, folder)
+        elif can_write and _lock(folder, stack, on_wait):
             yield folder
         else:
             yield _private_copy(folder, stack)
@@ -139,7 +152,7 @@ def _locked_cache(on_wait: Callable[[], None]) -> Iterator[Path | None]:
 
 def _lock(folder: Path, stack: ExitStack, on_wait: Callable[[], None]) -> bool:
     lock = filelock.FileLock(folder / "lock")
-    with suppress(OSError, NotImplementedError):  # a time-out, or a file system without locks
+    with suppress(OSError):  # a time-out, or a lock file of another user
         with suppress(filelock.Timeout):
             return bool(stack.enter_context(lock.acquire(timeout=5)))
         on_wait()
@@ -151,10 +164,22 @@ def _private_copy(folder: Path, stack: ExitStack) -> Path | None:
     """Numba will not read from a folder that it cannot write to."""
     try:
         copy = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        for file in filter(Path.is_file, folder.rglob("*")):
+        for file in filter(Path.is_file, folder.glob("[!.]*/**/*")):
             target = copy / file.relative_to(folder)
             target.parent.mkdir(parents=True, exist_ok=True)
             shutil.copyfile(file, target)
     except OSError:
         return None
     return copy
+
+
+def _publish(copy: Path, folder: Path) -> None:
+    """Add the kernels that `folder` lacks. Whoever loses a race finds the same ones there."""
+    for kernel in copy.iterdir():
+        with suppress(OSError):
+            target = folder / kernel.name
+            if _is_whole(kernel) and not _is_whole(target):
+                with tempfile.TemporaryDirectory(prefix=".", dir=folder) as draft:
+                    whole = shutil.copytree(kernel, Path(draft, kernel.name))
+                    shutil.rmtree(target, ignore_errors=True)
+                    whole.rename(target)

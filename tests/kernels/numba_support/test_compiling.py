@@ -84,6 +84,16 @@ def test_a_read_only_cache_is_still_read(start, monkeypatch):
     assert start() == (8.0, False)
 
 
+def test_without_locks_the_cache_is_filled_mended_and_never_waited_for(
+    start, tmp_path, no_flock, monkeypatch
+):
+    monkeypatch.setattr(compiling, "_lock", lambda *_: pytest.fail("waited for a lock"))
+    assert [start(), start()] == [(8.0, True), (8.0, False)]
+    (file,) = (tmp_path / "cache").rglob("*.nbc")
+    file.write_bytes(b"")
+    assert [start(), start()] == [(8.0, True), (8.0, False)]
+
+
 def test_an_index_out_of_bounds_is_caught_when_numba_checks_bounds(start, monkeypatch):
     monkeypatch.setattr(numba.config, "BOUNDSCHECK", True)
     with pytest.raises(IndexError):
