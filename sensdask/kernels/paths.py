@@ -37,7 +37,7 @@ from sensdask.kernels.numba_support.compiling import Kernel, inline
 from sensdask.kernels.numba_support.simd import GROUP, bitmask, highest_bit, load
 from sensdask.kernels.programs import result_in_lane, run
 from sensdask.kernels.random import subkey
-from sensdask.kernels.scores import Scores, add_to_scores
+from sensdask.kernels.scores import Scores, add_to_scores, integrate_rates, record_period
 from sensdask.kernels.starts import (
     NOWHERE,
     THINNED,
@@ -99,7 +99,9 @@ def advance_paths(
             place_starts_in_leaps(starts, rows, states, width, stream, status)
         elif starts.placement != NOWHERE:
             place_starts(starts, rows, states, width, stream, status)
-        if scores.number:
+        if scores.integral_row:
+            integrate_rates(scores, x.rates, rows, width)
+        if len(scores.row):
             add_to_scores(scores, rows, width, status)
         if status[FAULT]:
             break
@@ -143,8 +145,7 @@ def _reach_goals(
             for n in range(len(x.outputs.scale)):
                 value = result_in_lane(x.outputs, n, rows, lane)
                 course.recorded[n * course.times + slot, sample] = value
-        for n in range(scores.number):
-            scores.recorded[n * len(course.goals) + goal, sample] = rows[scores.first_row + n, lane]
+        record_period(scores, rows, lane, sample * len(course.goals) + goal)
         end_interval(starts, rows, lane, goal)
         if status[ITERATION] - rows[BORN, lane] > course.max_steps:
             fail_in_lane(status, STEP_LIMIT, lane)
@@ -176,8 +177,8 @@ def _begin(
     rows[BORN, lane] = status[ITERATION]
     for n in range(len(x.initial)):
         rows[STATE + n, lane] = x.initial[n]
-    for n in range(scores.number):
-        rows[scores.first_row + n, lane] = 0.0
+    for row in range(scores.first_sum, scores.end_row):
+        rows[row, lane] = 0.0
     if starts.placement != NOWHERE:
         begin_path(starts, rows, lane, stream)
         begin_interval(starts, rows, lane, 0)

@@ -8,7 +8,7 @@ from math import inf
 from typing import NamedTuple
 
 from sensdask.kernels.lanes import BAD_SLOPE, PICK, SPAN, fail
-from sensdask.kernels.numba_support.compiling import routine
+from sensdask.kernels.numba_support.compiling import inline, routine
 from sensdask.kernels.numba_support.simd import GROUP, any_of, fma, load, splat, store, where
 from sensdask.kernels.programs import result, run
 from sensdask.symbolic.tape import FloatGrid, FloatList, IntList, Program
@@ -18,9 +18,13 @@ class Scores(NamedTuple):
     terms: Program  # the results are the slopes, then the gains
     row: IntList  # per term: the score that it belongs to
     channel: FloatList  # per gain
+    integral_row: int  # per channel: the integral of its rate; 0 where those are not wanted
+    # Rows from `first_row` to `end_row` are recorded at each goal. From `first_sum` on they are
+    # sums over the period that ends there.
     first_row: int
-    number: int
-    recorded: FloatGrid  # (score and goal, sample)
+    first_sum: int
+    end_row: int
+    recorded: FloatGrid  # (sample and goal, row)
 
 
 @routine
@@ -40,3 +44,22 @@ def add_to_scores(scores: Scores, rows: FloatGrid, width: int, status: IntList) 
         for n in range(slopes, len(scores.row)):
             gain = where(pick == scores.channel[n - slopes], result(scores.terms, n, rows, i), 0.0)
             store(rows, scores.row[n], i, load(rows, scores.row[n], i) + gain)
+
+
+@routine
+def integrate_rates(scores: Scores, rates: Program, rows: FloatGrid, width: int) -> None:
+    """Add the planned step to each channel's integral."""
+    for i in range(0, width, GROUP):
+        span = load(rows, SPAN, i)
+        for channel in range(len(rates.scale)):
+            row, rate = scores.integral_row + channel, result(rates, channel, rows, i)
+            store(rows, row, i, fma(rate, span, load(rows, row, i)))
+
+
+@inline
+def record_period(scores: Scores, rows: FloatGrid, lane: int, place: int) -> None:
+    for row in range(scores.first_row, scores.first_sum):
+        scores.recorded[place, row - scores.first_row] = rows[row, lane]
+    for row in range(scores.first_sum, scores.end_row):
+        scores.recorded[place, row - scores.first_row] = rows[row, lane]
+        rows[row, lane] = 0.0

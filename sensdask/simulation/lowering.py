@@ -85,21 +85,33 @@ def lower(
     score_entries: Sequence[ScoreEntry] = (),
     keyed: bool = False,
     control_rows: int = 0,
+    counted: bool = False,
 ) -> Lowered:
-    """`keyed` paths take their random numbers from their sample's key."""
+    """`keyed` paths take their random numbers from their sample's key.
+
+    `counted` ones record, in each period, the state at its end and each channel's integrated rate
+    and firings. Each of their score entries then has a row for its slope and one for its gains.
+    """
     network, exact = job.network, job.scheme is None
     rules = event_rules(dynamics)
     initial = initial_state(network) | rules.memory
     layout = Layout()
     state_row = dict(zip(initial, layout.take("state", len(initial)), strict=True))
     channels, states = len(network.channels), len(initial)
-    score_count = len(job.thetas) if score_entries else 0
 
     for name in ("rate", "fired", "jump"):
         layout.take(name, 0 if exact else channels)
     layout.take("origin", 0 if exact else states)
     layout.take("clock", 2 * channels if exact and keyed else 0)
-    score_rows = layout.take("score", score_count)
+    integral_rows = layout.take("integral", channels * counted)
+    firing_rows = layout.take("firings", channels * counted)
+    if counted:
+        slope_rows: Sequence[int] = layout.take("score", len(score_entries))
+        gain_rows: Sequence[int] = layout.take("gain", len(score_entries))
+    else:
+        by_theta = layout.take("score", len(job.thetas) if score_entries else 0)
+        slope_rows = gain_rows = [by_theta[entry.theta] for entry in score_entries]
+    end_of_sums = layout.size
     layout.take("density", len(entries))
     layout.take("countdown", len(entries))
     layout.take("look", LOOK_ROWS if entries else 0)
@@ -117,14 +129,17 @@ def lower(
         jump_rows = [[layout["jump"] + k, ONES] for k in range(len(leap.may_leap or []))]
     rates = assembler.program(results)
     slopes = assembler.program([entry.slope for entry in entries], follows_last=True)
-    varying = [entry for entry in score_entries if entry.gain.op != "const"]
-    terms = [entry.slope for entry in score_entries] + [entry.gain for entry in varying]
+    gains = list(zip(score_entries, gain_rows, strict=True))
+    varying = [(entry, row) for entry, row in gains if entry.gain.op != "const"]
+    terms = [entry.slope for entry in score_entries] + [entry.gain for entry, _ in varying]
     scores = Scores(
         terms=assembler.program(terms, follows_last=True),
-        row=np.array([score_rows[entry.theta] for entry in (*score_entries, *varying)], np.int64),
-        channel=np.array([entry.channel for entry in varying], float),
-        first_row=score_rows.start,
-        number=score_count,
+        row=np.array([*slope_rows, *(row for _, row in varying)], np.int64),
+        channel=np.array([entry.channel for entry, _ in varying], float),
+        integral_row=integral_rows.start if counted else 0,
+        first_row=layout["state"] if counted else integral_rows.start,
+        first_sum=integral_rows.start,
+        end_row=end_of_sums,
         recorded=np.empty((0, 0)),
     )
 
@@ -133,11 +148,8 @@ def lower(
         for k, channel in enumerate(network.channels)
         for name, n in channel.change.items()
     ]
-    changes += [
-        (entry.channel, score_rows[entry.theta], entry.gain.value)
-        for entry in score_entries
-        if entry.gain.op == "const"
-    ]
+    changes += [(e.channel, row, e.gain.value) for e, row in gains if e.gain.op == "const"]
+    changes += [(k, row, 1.0) for k, row in enumerate(firing_rows)]
     nothing = assembler.program([])
     jumps = nothing._replace(
         scale=np.ones(len(jump_rows)), factors=np.array(jump_rows, np.int64).reshape(-1, 2)

@@ -1,6 +1,7 @@
 """Runs of paths and of pairs: their memory, and the loops that keep the kernels going."""
 
 from collections.abc import Sequence
+from functools import cached_property
 from threading import Event
 from typing import Any
 
@@ -57,7 +58,8 @@ class PathRun:
         self.goals = np.array(times if goals is None else goals, float)
         self.status = np.zeros(lanes.STATUS_SIZE, np.int64)
         self.outputs = np.zeros((len(self.path.outputs.scale), len(times), samples))
-        self.scores = np.zeros((lowered.scores.number, len(self.goals), samples))
+        columns = lowered.scores.end_row - lowered.scores.first_row
+        self.records = np.empty((samples, len(self.goals), columns))
         self.totals = np.zeros((entries, len(self.goals)))
         placement = placement if entries else starts.NOWHERE
         self.queue = _new_queue(lowered, width if placement >= starts.THINNED else 0)
@@ -82,7 +84,9 @@ class PathRun:
             most_per_step=lowered.job.max_steps,
             queue=self.queue,
         )
-        scores = lowered.scores._replace(recorded=self.scores.reshape(-1, samples))
+        scores = lowered.scores._replace(
+            recorded=self.records.reshape(samples * len(self.goals), columns)
+        )
         stream = new_stream(substream(seed, 1))
         self._kernel = advance_paths.bind(self.path, course, placing, scores, stream, self.status)
         extra_work = 0.5 * (entries + len(scores.row))
@@ -103,6 +107,11 @@ class PathRun:
         while not self.advance(stop):
             pass
         return self
+
+    @cached_property
+    def scores(self) -> Floats:
+        """Of finished paths that are not counted, by (theta, goal, sample)."""
+        return np.ascontiguousarray(self.records.T).cumsum(axis=1)
 
     @property
     def steps_per_path(self) -> float:
