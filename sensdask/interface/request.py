@@ -29,6 +29,7 @@ ALWAYS_THERE = {name for name, setting in AXES.items() if setting.always_a_dimen
 _OTHER_NAMES = {"method": "methods", "estimator": "methods", "tau": "tau_max", "T": "times"}
 _ELSEWHERE = {
     "system_size": "Give it to load_model: sd.load_model(path, system_size=...).",
+    "signed_rates": "Give it to load_model: sd.load_model(path, signed_rates=True).",
     "store": "Only sweep has a store. Save other results with to_zarr.",
 }
 

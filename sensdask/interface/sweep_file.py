@@ -15,7 +15,7 @@ from sensdask.model.loading import load_model
 from sensdask.model.model import Model
 from sensdask.model.reading.text import read_text
 
-KEYS = (*(name for name in keywords_of(sweep) if name != "client"), "system_size")
+KEYS = (*(name for name in keywords_of(sweep) if name != "client"), "system_size", "signed_rates")
 _LARGEST_FILE = 5_000_000  # characters
 
 
@@ -29,9 +29,10 @@ def read_sweep_file(path: Path) -> tuple[Model, dict[str, Any]]:
         source = _path_text("model", keywords.pop("model"))
         if "store" in keywords:
             keywords["store"] = _beside(path, _path_text("store", keywords["store"]))
-        if not isinstance(keywords.get("progress", True), bool):
-            raise SettingsError("progress must be true or false, without quotes.")
-        options = {}
+        for flag in ("progress", "signed_rates"):
+            if not isinstance(keywords.get(flag, True), bool):
+                raise SettingsError(f"{flag} must be true or false, without quotes.")
+        options = {"signed_rates": keywords.pop("signed_rates", False)}
         if "system_size" in keywords:
             options["system_size"] = scalars.positive("system_size", keywords.pop("system_size"))
     except SettingsError as error:

@@ -5,10 +5,21 @@ from collections import defaultdict
 from collections.abc import Mapping
 
 from sensdask.model.network import LARGEST_COUNT, Network
-from sensdask.symbolic.algebra import add, all_of, any_of, apply, div, mul, select, substitute
+from sensdask.symbolic.algebra import (
+    CONDITIONS,
+    add,
+    all_of,
+    any_of,
+    apply,
+    div,
+    mul,
+    select,
+    substitute,
+)
 from sensdask.symbolic.bounds import Interval, bounds
 from sensdask.symbolic.derivative import derivative
 from sensdask.symbolic.expr import ZERO, Expr, const, symbol, walk
+from sensdask.symbolic.signs import vanishes
 
 _ROUNDING = 1e-13  # a rate this far below zero, relative to its terms, is zero
 _SAFELY_FINITE = 1e290  # even as a sum over all channels
@@ -22,7 +33,8 @@ class Dynamics:
         self.network = network
         self.parameters = {**network.parameters, **(values or {})}
         self._numbers = {name: const(value) for name, value in self.parameters.items()}
-        self.laws = [self.with_numbers(channel.propensity) for channel in network.channels]
+        self._written = [self.with_numbers(channel.propensity) for channel in network.channels]
+        self.laws = [select(self._is_void(k), ZERO, law) for k, law in enumerate(self._written)]
         self._readers: dict[str, list[int]] = defaultdict(list)
         for k, channel in enumerate(network.channels):
             for name in channel.propensity.symbols:
@@ -30,6 +42,23 @@ class Dynamics:
 
     def with_numbers(self, expr: Expr) -> Expr:
         return substitute(expr, self._numbers)
+
+    def _is_void(self, k: int, theta: str = "") -> Expr:
+        """Where a law is 0/0 or 0·∞ for lack of a listed reactant, at any value of `theta`."""
+        channel, law = self.network.channels[k], self._written[k]
+        if not channel.unconsumed:
+            return ZERO
+        ranges = self.ranges(law) | {n: (need, LARGEST_COUNT) for n, need in self.needs(k).items()}
+        certain, possible = list[Expr](), list[Expr]()
+        for amount in (amount for amount in channel.unconsumed if theta not in amount.symbols):
+            is_count = amount.name in self.network.species
+            if math.isnan(bounds(law, ranges | ({amount.name: (0, 0)} if is_count else {}))[0]):
+                is_factor = is_count and vanishes(
+                    channel.propensity, {amount.name}, self.parameters
+                )
+                is_absent = apply("eq", self.with_numbers(amount), ZERO)
+                (certain if is_factor else possible).append(is_absent)
+        return any_of(*certain, all_of(any_of(*possible), _is_nan(law)))
 
     def ranges(self, expr: Expr) -> dict[str, Interval]:
         species = self.network.species
@@ -85,6 +114,7 @@ class Dynamics:
         slopes = {}
         for k in self._readers[theta]:
             slope = self.with_numbers(derivative(self.network.channels[k].propensity, theta))
+            slope = select(self._is_void(k, theta), ZERO, slope)
             guard = self.guard(k, slope)
             if not exact and not self.is_always_valid(k):
                 guard = all_of(guard, apply("le", ZERO, self.laws[k]))
@@ -97,6 +127,20 @@ class Dynamics:
         for event in self.network.events:
             names.update(event.trigger.symbols, *(e.symbols for e in event.assignments.values()))
         return names - self.parameters.keys()
+
+
+def _is_nan(expr: Expr) -> Expr:
+    """As far as the parts that are free of time show, so that it adds no comparison with time."""
+    found: dict[Expr, Expr] = {}
+    for node in walk(expr):
+        args = [found[arg] for arg in node.args]
+        if node.op in CONDITIONS or node.op == "symbol":
+            found[node] = ZERO
+        elif not node.uses_time:
+            found[node] = apply("ne", node, node)
+        else:
+            found[node] = select(node.args[0], *args[1:]) if node.op == "select" else any_of(*args)
+    return found[expr]
 
 
 def _size_of_terms(expr: Expr) -> Expr:

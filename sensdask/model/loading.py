@@ -15,17 +15,23 @@ def bundled_names() -> list[str]:
     return sorted(path.stem for path in _BUNDLED.glob("*.ant"))
 
 
-def load_model(source: str | os.PathLike[str], *, system_size: float | None = None) -> Model:
+def load_model(
+    source: str | os.PathLike[str], *, system_size: float | None = None, signed_rates: bool = False
+) -> Model:
     """Load a bundled model by name, or an SBML or Antimony file, whatever its extension.
 
     `system_size` converts a model in concentrations or moles. It is the number of molecules in
     one unit of amount.
+
+    `signed_rates` takes every law for a net rate, as an ODE solver does. A law of the form
+    forward - backward becomes two channels, and any other runs its reaction backwards where it is
+    negative. The noise then rests on a guess.
     """
     path = _find(source)
     text = read_text(path)
     read = Model.from_sbml if text.lstrip().startswith("<") else Model.from_antimony
     try:
-        return read(text, name=path.stem, system_size=system_size)
+        return read(text, name=path.stem, system_size=system_size, signed_rates=signed_rates)
     except ModelError as error:
         if re.search(r"""^model *= *["']""", text, re.M):
             raise ModelError(f"{source} is a sweep file. Give the model that it names.") from None

@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -14,8 +15,8 @@ from sensdask.model.building.assembly import Assembly, assemble
 from sensdask.model.network import Network
 from sensdask.model.reading.reaction import Reaction, as_number, draft_from_python
 from sensdask.model.thetas import obstacles, reachable_kinks
-from sensdask.symbolic.algebra import substitute
-from sensdask.symbolic.expr import Expr
+from sensdask.symbolic.algebra import div, substitute
+from sensdask.symbolic.expr import Expr, symbol
 from sensdask.symbolic.printing import to_text
 from sensdask.symbolic.tokens import clean_text
 
@@ -27,7 +28,8 @@ _MOST_WARNINGS = 20
 class Model:
     """A reaction network with its initial counts and parameter values. It never changes.
 
-    A count or a value is a number, or a formula in the others.
+    A count or a value is a number, or a formula in the others. For `system_size` and
+    `signed_rates`, see `load_model`.
     """
 
     def __init__(
@@ -38,30 +40,42 @@ class Model:
         *,
         name: str = "model",
         system_size: float | None = None,
+        signed_rates: bool = False,
     ) -> None:
         draft = draft_from_python(species, parameters, reactions, name)
-        self._hold(assemble(draft, system_size))
+        self._hold(assemble(draft, system_size, signed_rates))
         self._warn()
 
     @classmethod
     def from_antimony(
-        cls, text: str, *, name: str = "model", system_size: float | None = None
+        cls,
+        text: str,
+        *,
+        name: str = "model",
+        system_size: float | None = None,
+        signed_rates: bool = False,
     ) -> Model:
         """Read Antimony text. `name` serves if the text gives none."""
         from sensdask.model.reading.antimony_text import antimony_to_sbml
         from sensdask.model.reading.sbml import draft_from_sbml
 
         draft = draft_from_sbml(antimony_to_sbml(_as_text(text)), name)
-        return cls._of(assemble(draft, system_size))._warn()
+        return cls._of(assemble(draft, system_size, signed_rates))._warn()
 
     @classmethod
     def from_sbml(
-        cls, text: str, *, name: str = "model", system_size: float | None = None
+        cls,
+        text: str,
+        *,
+        name: str = "model",
+        system_size: float | None = None,
+        signed_rates: bool = False,
     ) -> Model:
         """Read SBML text of Level 2 or 3. `name` serves if the text gives none."""
         from sensdask.model.reading.sbml import draft_from_sbml
 
-        return cls._of(assemble(draft_from_sbml(_as_text(text), name), system_size))._warn()
+        draft = draft_from_sbml(_as_text(text), name)
+        return cls._of(assemble(draft, system_size, signed_rates))._warn()
 
     @classmethod
     def from_json(cls, data: Mapping[str, Any]) -> Model:
@@ -118,17 +132,27 @@ class Model:
         return self._assembly.species
 
     def parse_output(self, text: str) -> Expr:
-        """A formula in counts, parameters, rule variables and time, with the rules written out."""
+        """A formula in counts, [concentrations], parameters, rule variables and time."""
         from sensdask.symbolic.formula import parse_formula
 
         if not isinstance(text, str):
             raise SettingsError(f"An output is a formula in a string, such as 'X', not {text!r}.")
-        definitions = self._assembly.definitions
+        definitions = self._definitions
         names = {**self.network.species, **self.network.parameters, **definitions}
         try:
             return substitute(parse_formula(text, names, "the output"), definitions)
         except ModelError as error:
             raise SettingsError(str(error)) from None
+
+    @cached_property
+    def _definitions(self) -> dict[str, Expr]:
+        """With [X] for each concentration."""
+        definitions, volumes = self._assembly.definitions, self._assembly.volumes
+        return definitions | {
+            f"[{name}]": div(definitions.get(name, symbol(name)), volumes[name])
+            for name in self._assembly.species
+            if name in volumes
+        }
 
     def with_values(self, values: Mapping[str, float]) -> Model:
         """A copy with other parameter values. What is derived from them follows."""

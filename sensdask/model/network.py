@@ -15,6 +15,9 @@ class Channel:
     name: str
     change: Mapping[str, int]  # net, without zeros
     propensity: Expr
+    # The amounts of listed reactants that it does not use up. Where one is 0, a propensity of 0/0
+    # is 0. They change no path that is defined without them, so fingerprints leave them out.
+    unconsumed: tuple[Expr, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,16 @@ class Network:
     channels: tuple[Channel, ...]
     variables: Mapping[str, Expr] = field(default_factory=dict)  # real state that events set
     events: tuple[Event, ...] = ()  # the highest priority first
+
+
+def start_of(species: str) -> str:
+    """The name of a species' initial count, as a theta or in `values`."""
+    return f"init({species})"
+
+
+def started_species(name: str) -> str | None:
+    """X for init(X), and None for a parameter."""
+    return name[5:-1] if name.startswith("init(") and name.endswith(")") else None
 
 
 def held_value_of(name: str) -> str:

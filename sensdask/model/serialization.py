@@ -59,6 +59,8 @@ def to_json(assembly: Assembly) -> dict[str, Any]:
         "locked": dict(sorted(assembly.locked.items())),
         "system_size": assembly.system_size,
         "warnings": list(assembly.warnings),
+        "unconsumed": [[row(amount) for amount in c.unconsumed] for c in network.channels],
+        "volumes": named(assembly.volumes),
     }
     return data | {"expressions": [cells(node) for node in rows]}
 
@@ -85,11 +87,15 @@ def _read(data: Mapping[str, Any]) -> Assembly:
     def named(pairs: list[list[Any]]) -> dict[str, Expr]:
         return {name: rows[index] for name, index in pairs}
 
-    events = data["events"]
+    events, channels = data["events"], data["channels"]
+    unconsumed = data.get("unconsumed", [[]] * len(channels))  # older stores lack it, and volumes
     network = Network(
         named(data["counts"]),
         {name: float(value) for name, value in data["parameters"]},
-        tuple(Channel(name, dict(change), rows[law]) for name, change, law in data["channels"]),
+        tuple(
+            Channel(name, dict(change), rows[law], tuple(rows[index] for index in amounts))
+            for (name, change, law), amounts in zip(channels, unconsumed, strict=True)
+        ),
         named(data["variables"]),
         tuple(
             Event(e["name"], rows[e["trigger"]], named(e["assignments"]), *e["flags"])
@@ -106,4 +112,5 @@ def _read(data: Mapping[str, Any]) -> Assembly:
         tuple(None if e["priority"] is None else float(e["priority"]) for e in events),
         data["system_size"],
         tuple(data["warnings"]),
+        named(data.get("volumes", [])),
     )

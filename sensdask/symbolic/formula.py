@@ -19,7 +19,7 @@ from sensdask.symbolic.tokens import (
     plain_signs,
 )
 
-_TOKEN = re.compile(rf"{NUMBER}|{NAME}(?:\.{NAME})*|&&|\|\||[<>=!]=|\S")
+_TOKEN = re.compile(rf"{NUMBER}|\[ *{NAME} *\]|{NAME}(?:\.{NAME})*|&&|\|\||[<>=!]=|\S")
 _PARSER_LOCK = threading.Lock()  # libSBML has one parser for the whole process
 
 
@@ -35,7 +35,9 @@ def parse_formula(text: str, names: Collection[str], where: str) -> Expr:
 
     safe = []
     for token, following in zip(tokens, [*tokens[1:], ""], strict=True):
-        if not re.match(NAME, token):
+        if token[0] == "[" and token[1:]:
+            safe.append(disguise(token.replace(" ", "")))
+        elif not re.match(NAME, token):
             if not (token.isascii() and token.isprintable()):
                 raise ModelError(f"{problem}: {token!r} has no meaning in a formula. Remove it.")
             safe.append(token)
@@ -45,6 +47,10 @@ def parse_formula(text: str, names: Collection[str], where: str) -> Expr:
             safe.append(disguise(token))
 
     def lookup(name: str) -> Expr:
+        if name not in names and name[0] == "[":
+            species = [known[1:-1] for known in names if known[0] == "["]
+            unknown = unknown_name("species", name[1:-1], species) if species else "Use its count."
+            raise ModelError(f"{problem}: no concentration {name} is known here. {unknown}")
         if name not in names:
             raise ModelError(f"{problem}. {unknown_name('species or parameter', name, names)}")
         return symbol(name)
@@ -90,6 +96,6 @@ def _ambiguity(tokens: list[str]) -> str | None:
             if token == "&&" and "||" in seen:
                 return "what a || b && c means"
             levels[-1] = (seen - {"^"}) | {token}
-        elif not re.match(r"[\w.]", token) and previous != "^":
+        elif not re.match(r"[\w.[]", token) and previous != "^":
             seen.discard("^")
     return None

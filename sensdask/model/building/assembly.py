@@ -1,22 +1,23 @@
 """From a model as written to a jump process."""
 
 import math
-from collections import Counter, defaultdict
+from collections import Counter
 from dataclasses import dataclass, replace
 from numbers import Real
 
+import numpy as np
+
 from sensdask.errors import ModelError
 from sensdask.model.building import checks
-from sensdask.model.building.draft import Draft, DraftReaction
+from sensdask.model.building.channels import build_channels
+from sensdask.model.building.draft import Draft
 from sensdask.model.building.event_order import check_ties
 from sensdask.model.building.quantities import Quantities
-from sensdask.model.building.reversible import Directions, FlaggedLaw
-from sensdask.model.network import LARGEST_COUNT, Channel, Event, Network, held_value_of
-from sensdask.symbolic.algebra import mul
-from sensdask.symbolic.expr import ONE, Expr, const, symbol
-from sensdask.symbolic.printing import number_text
+from sensdask.model.network import Event, Network, held_value_of
+from sensdask.symbolic.algebra import substitute
+from sensdask.symbolic.expr import Expr, const, symbol
 from sensdask.symbolic.signs import fixed_value
-from sensdask.symbolic.timing import rate_in_time, trigger_in_time
+from sensdask.symbolic.timing import trigger_in_time
 
 
 @dataclass(frozen=True)
@@ -32,16 +33,21 @@ class Assembly:
     priorities: tuple[float | None, ...]  # of the network's events
     system_size: float | None
     warnings: tuple[str, ...]
+    volumes: dict[str, Expr]  # per species: the count at a concentration of 1
 
     def check_values(self) -> None:
-        checks.check_initial_counts(self.network)
+        checks.check_initial_counts(self.network, self.system_size)
         for name in self.compartments:
             if not 0 < self.network.parameters[name] < math.inf:
                 raise ModelError(f"The size of compartment {name} must be positive and finite.")
         check_ties(self.network, self.priorities)
 
 
-def assemble(draft: Draft, system_size: float | None = None) -> Assembly:
+def assemble(
+    draft: Draft, system_size: float | None = None, signed_rates: bool = False
+) -> Assembly:
+    if not isinstance(signed_rates, bool | np.bool_):
+        raise ModelError(f"signed_rates must be True or False, not {signed_rates!r}.")
     system_size = _checked_size(system_size)
     if not draft.reactions:
         raise ModelError("The model has no reactions. Write them like 'X => ; g*X'.")
@@ -51,10 +57,11 @@ def assemble(draft: Draft, system_size: float | None = None) -> Assembly:
 
     quantities, warnings = Quantities(draft, system_size), list(draft.warnings)
     species = {name: quantities.initial_count(name) for name in quantities.counted}
-    channels = [c for r in draft.reactions for c in _channels(r, quantities, warnings)]
+    events, priorities = _events(draft, quantities)
+    channels, about_channels = build_channels(quantities, events, signed_rates)
+    warnings += about_channels
     if not channels:
         raise ModelError("No reaction of the model changes a count, so there is nothing to run.")
-    events, priorities = _events(draft, quantities)
     definitions = quantities.definitions()
 
     used = set().union(
@@ -69,6 +76,15 @@ def assemble(draft: Draft, system_size: float | None = None) -> Assembly:
         for name in sorted(idle & quantities.parameters.keys() - quantities.sizeless)
         if name != "default_compartment"
     }
+    # What only outputs and the rule on absent reactants use makes no parameter of a size.
+    fixed = {
+        name: const(quantities.parameters[name]) for name in idle & quantities.parameters.keys()
+    }
+    channels = [
+        replace(c, unconsumed=tuple(substitute(amount, fixed) for amount in c.unconsumed))
+        for c in channels
+    ]
+    volumes = {name: substitute(volume, fixed) for name, volume in quantities.volumes().items()}
     network = Network(species, parameters, tuple(channels), quantities.variables, events)
     assembly = Assembly(
         draft.name,
@@ -80,6 +96,7 @@ def assemble(draft: Draft, system_size: float | None = None) -> Assembly:
         priorities,
         system_size,
         warnings=(),
+        volumes=volumes,
     )
     assembly.check_values()
 
@@ -113,76 +130,13 @@ def _amount_warnings(quantities: Quantities, network: Network) -> list[str]:
         return [warning] if unit else []
     warnings = []
     for name, count in network.species.items():
-        exact = fixed_value(quantities.unrounded_count(name), network.parameters)
+        exact = quantities.initial_amounts[name]
         if abs((rounded := fixed_value(count, network.parameters)) - exact) > 0.01 * abs(exact):
             warnings.append(
                 f"The initial count of {name} is rounded from {exact:.4g} to {rounded:.0f}. "
                 "A larger system_size makes rounding matter less."
             )
     return warnings
-
-
-def _channels(
-    reaction: DraftReaction, quantities: Quantities, warnings: list[str]
-) -> list[Channel]:
-    name, where = reaction.name, f"the rate law of reaction {reaction.name}"
-    change = _change(reaction, quantities)
-    if not change:
-        warnings.append(f"Reaction {name} changes no count, so it is left out.")
-        return []
-    law = quantities.expand(reaction.law)
-    quantities.finish(law, where)
-    directions = Directions(law)
-    if reaction.reversible:
-        draft = quantities.draft
-        reactants, products = (
-            {held_value_of(n) if draft.species[n].fixed else n for n, _ in side}
-            for side in (reaction.reactants, reaction.products)
-        )
-        # A rate that is 0 now is still a rate: a sweep may switch it on.
-        values = {
-            n: quantities.parameters[n] or 1e-30 for n in law.symbols if n in quantities.parameters
-        }
-        directions = FlaggedLaw(
-            name, law, reactants, products, values, draft.compartments
-        ).directions()
-    if directions.warning:
-        warnings.append(directions.warning)
-
-    def propensity(law: Expr) -> Expr:
-        return rate_in_time(quantities.finish(mul(quantities.scale, law), where), name)
-
-    if directions.backward is None:
-        return [Channel(name, change, propensity(directions.forward))]
-    undone = {species: -step for species, step in change.items()}
-    return [
-        Channel(f"{name} (forward)", change, propensity(directions.forward)),
-        Channel(f"{name} (backward)", undone, propensity(directions.backward)),
-    ]
-
-
-def _change(reaction: DraftReaction, quantities: Quantities) -> dict[str, int]:
-    change: dict[str, int] = defaultdict(int)
-    for sign, side in ((-1, reaction.reactants), (1, reaction.products)):
-        for name, stoichiometry in side:
-            species = quantities.draft.species[name]
-            if species.fixed:
-                continue
-            if name in quantities.draft.rules:
-                raise ModelError(
-                    f"{name} is set by an assignment rule and changed by reaction {reaction.name}. "
-                    "Make it a boundary species, or remove the rule."
-                )
-            where = f"the stoichiometry of {name} in reaction {reaction.name}"
-            formula = mul(stoichiometry, species.conversion or ONE)
-            value = quantities.constant(formula, where, "Write one reaction for each value.")
-            if not (abs(value) <= LARGEST_COUNT and checks.is_whole(value)):
-                raise ModelError(
-                    f"Cannot use {where}, {number_text(value)}: molecules react in whole numbers "
-                    "(up to 2^53). Scale the reaction and its rate so that it is one."
-                )
-            change[name] += sign * round(value)
-    return {name: step for name, step in change.items() if step}
 
 
 def _events(
@@ -225,6 +179,8 @@ def _assignments(event: Event, quantities: Quantities) -> dict[str, Expr]:
         assignments |= quantities.assignments(name, formula, where)
         if name in assignments and assignments[name].op == "const":
             value = assignments[name].value
-            checks.check_count(value, f"The amount that event {event.name} gives {name}")
+            amounts = {**quantities.initial_amounts, f"{name} after {event.name}": value}
+            what = f"The amount that event {event.name} gives {name}"
+            checks.check_count(value, what, amounts, quantities.scale.value)
             assignments[name] = const(round(value))
     return assignments

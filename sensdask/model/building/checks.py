@@ -1,5 +1,8 @@
 """Checks of a network that depend on its parameter values, and warnings about its meaning."""
 
+import math
+from collections.abc import Mapping
+
 import numpy as np
 
 from sensdask.errors import ModelError
@@ -9,10 +12,8 @@ from sensdask.symbolic.algebra import evaluate
 from sensdask.symbolic.printing import number_text
 from sensdask.symbolic.signs import fixed_value, vanishes
 
-_CONVERT = (
-    "If the model is in concentrations or moles, convert it to molecules with system_size, the "
-    "number of molecules in one unit of amount: load_model(path, system_size=1000)."
-)
+_FEWEST_SUGGESTED, _MOST_SUGGESTED = 10, 1e6  # molecules of a species that is present
+_MOST_COUNTS_SHOWN = 8
 
 
 def is_whole(value: float) -> bool:
@@ -20,22 +21,46 @@ def is_whole(value: float) -> bool:
     return bool(abs(value - np.rint(value)) <= min(1e-11 * abs(value), 1e-3))
 
 
-def check_count(value: float, what: str) -> None:
+def check_count(
+    value: float, what: str, amounts: Mapping[str, float], system_size: float | None
+) -> None:
+    """`amounts` are all those, by their labels, that another system size would have to suit."""
     told = f"{what} is {number_text(value)}, which is"
+    if not 0 <= value < math.inf:
+        raise ModelError(f"{told} not a count. Make it a whole number, 0 or more.")
     if value > LARGEST_COUNT:
         raise ModelError(
             f"{told} beyond the largest exact count, 2^53 (about 9e15). Simulate a smaller volume: "
-            "lower the amounts, or scale them with system_size in load_model."
+            f"lower the amounts, or scale them. {_suggested_size(amounts, system_size)}"
         )
-    if not value >= 0:
-        raise ModelError(f"{told} not a count. Make it a whole number, 0 or more.")
     if not is_whole(value):
-        raise ModelError(f"{told} not a whole count. {_CONVERT}")
+        raise ModelError(
+            f"{told} not a whole count. If the model is in concentrations or moles, convert it to "
+            "molecules with system_size, the number of molecules in one unit of amount. "
+            f"{_suggested_size(amounts, system_size)} The size sets the noise, so give the true "
+            "one if you know it."
+        )
 
 
-def check_initial_counts(network: Network) -> None:
-    for name, count in network.species.items():
-        check_count(fixed_value(count, network.parameters), f"The initial amount of {name}")
+def _suggested_size(amounts: Mapping[str, float], system_size: float | None) -> str:
+    """A power of ten that keeps the rarest species, unless the commonest gets out of hand."""
+    present = {n: a / (system_size or 1) for n, a in amounts.items() if 0 < a < math.inf}
+    names = sorted(present, key=present.__getitem__, reverse=True)
+    power = min(
+        math.ceil(math.log10(_FEWEST_SUGGESTED) - math.log10(present[names[-1]])),
+        math.floor(math.log10(_MOST_SUGGESTED) - math.log10(present[names[0]])),
+    )
+    size = float(f"1e{min(power, 300)}")
+    counts = [f"{name} = {math.floor(present[name] * size + 0.5)}" for name in names]
+    if len(counts) > _MOST_COUNTS_SHOWN:
+        counts[_MOST_COUNTS_SHOWN // 2 : -_MOST_COUNTS_SHOWN // 2] = ["..."]
+    return f"For example, load_model(path, system_size={size:g}) gives {', '.join(counts)}."
+
+
+def check_initial_counts(network: Network, system_size: float | None) -> None:
+    amounts = {name: fixed_value(e, network.parameters) for name, e in network.species.items()}
+    for name, amount in amounts.items():
+        check_count(amount, f"The initial amount of {name}", amounts, system_size)
 
 
 def guard_warning(channel: Channel, parameters: dict[str, float]) -> str | None:

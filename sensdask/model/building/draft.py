@@ -15,6 +15,7 @@ class DraftSpecies:
     per: str | None = None  # the compartment that its amount is divided by in formulas
     fixed: bool = False  # reactions do not change it
     conversion: Expr | None = None  # multiplies its stoichiometries
+    home: str | None = None  # its compartment, if that has a size
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """What each name of a draft stands for, in terms of counts, variables and parameters."""
 
 from collections.abc import Iterator, Mapping, Set
+from functools import cached_property
 from graphlib import CycleError, TopologicalSorter
 
 from sensdask.errors import ModelError
@@ -131,6 +132,11 @@ class Quantities:
         count = self.unrounded_count(name)
         return _nearest_whole(count) if self.rounds else count
 
+    @cached_property
+    def initial_amounts(self) -> dict[str, float]:
+        """In molecules, not rounded."""
+        return {n: fixed_value(self.unrounded_count(n), self.parameters) for n in self.counted}
+
     def assignments(self, name: str, formula: Expr, where: str) -> dict[str, Expr]:
         """What an event must set for `name` to take the value of `formula`."""
         value, size = self.expand(formula), self._size(name, self._current)
@@ -139,6 +145,21 @@ class Quantities:
             return {flag_of(name): ONE, held_value_of(name): self.finish(value, where)}
         count = self.finish(mul(self.scale, _times(value, size)), where)
         return {name: _nearest_whole(count) if self.rounds else count}
+
+    def amount(self, name: str) -> Expr | None:
+        """What is 0 where a species is absent. None if the model gives it no value."""
+        if name in self.draft.rules or self.draft.species[name].fixed:
+            value = substitute(self._current[name], self._stand_ins)
+            return None if _missing(value) else value
+        return symbol(name)
+
+    def volumes(self) -> dict[str, Expr]:
+        """For each species, the count that stands for a concentration of 1."""
+        by_home: dict[str | None, Expr] = {None: self.scale}
+        for home in self.draft.compartments:
+            by_home[home] = mul(self.scale, substitute(self._current[home], self._stand_ins))
+        volumes = {name: by_home[species.home] for name, species in self.draft.species.items()}
+        return {name: volume for name, volume in volumes.items() if not _missing(volume)}
 
     def definitions(self) -> dict[str, Expr]:
         """What outputs can name besides counts and plain parameters. Species are counts here."""

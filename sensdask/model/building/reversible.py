@@ -30,7 +30,7 @@ class Directions:
 
 @dataclass(frozen=True)
 class FlaggedLaw:
-    """The law of a reaction that is flagged reversible. Species are given by their symbols."""
+    """The law of a reaction that may be reversible. Species are given by their symbols."""
 
     name: str
     law: Expr
@@ -40,16 +40,17 @@ class FlaggedLaw:
     compartments: Set[str]
 
     def directions(self) -> Directions:
+        return self.split() or self._whole(nonnegative_parts(self.law, self.parameters))
+
+    def split(self) -> Directions | None:
+        """None if the law may be negative, and yet is no forward - backward."""
         nonnegative = nonnegative_parts(self.law, self.parameters)
         if self.law in nonnegative:
             return Directions(self.law)
         # In k1*(N - X) - k2*X, the minus sign that parts the directions is the outer one.
         capacities = [node for node in walk(self.law) if self._is_capacity(node)]
-        return (
-            self._split(nonnegative_parts(self.law, self.parameters, capacities))
-            or self._split(nonnegative)
-            or self._whole(nonnegative)
-        )
+        with_capacities = nonnegative_parts(self.law, self.parameters, capacities)
+        return self._split(with_capacities) or self._split(nonnegative)
 
     def _is_capacity(self, node: Expr) -> bool:
         return node.op == "add" and all(
@@ -102,7 +103,9 @@ class FlaggedLaw:
             raise ModelError(
                 f"Reaction {self.name} is marked reversible and its law can be negative, but it "
                 f"cannot be split into forward - backward. Either {_TWO_REACTIONS}, or, if it "
-                f"runs one way only, {_ONE_WAY}."
+                f"runs one way only, {_ONE_WAY}. Or load the model with signed_rates, and the "
+                "reaction runs backwards where its law is negative. The noise then rests on a "
+                "guess."
             )
         warning = (
             f"Reaction {self.name} is marked reversible, but its law does not look like forward - "

@@ -30,6 +30,13 @@ def _value(is_set: bool, value: float) -> Expr | None:
     return const(value) if is_set and not math.isnan(value) else None
 
 
+def _has_flux_bounds(reaction: Any) -> bool:
+    law, fbc = reaction.getKineticLaw(), reaction.getPlugin("fbc")
+    if law is not None and law.isSetMath():
+        return law.getMath().getName() in ("FLUX_VALUE", "LOWER_BOUND")  # the COBRA convention
+    return hasattr(fbc, "isSetLowerFluxBound") and bool(fbc.isSetLowerFluxBound())
+
+
 class _Reader:
     def __init__(self, model: Any, fallback_name: str) -> None:
         self.model = model
@@ -39,6 +46,11 @@ class _Reader:
         self.assigned = {
             *(reveal(a.getSymbol()) for a in model.getListOfInitialAssignments() if a.isSetMath()),
             *(reveal(rule.getVariable()) for rule in model.getListOfRules() if rule.isSetMath()),
+        }
+        self.set_by_events = {
+            reveal(assignment.getVariable())
+            for event in model.getListOfEvents()
+            for assignment in event.getListOfEventAssignments()
         }
         for compartment in model.getListOfCompartments():
             self._declare(_id(compartment), _value(compartment.isSetSize(), compartment.getSize()))
@@ -64,13 +76,7 @@ class _Reader:
         name, home = _id(species), reveal(species.getCompartment())
         if home not in self.draft.compartments:
             raise ModelError(f"Species {name} is in compartment {home!r}, which is not declared.")
-        compartment = self.model.getCompartment(species.getCompartment())
-        has_size = compartment.getSpatialDimensionsAsDouble() != 0 and not (
-            home == _ANTIMONY_COMPARTMENT
-            and compartment.getSize() == 1
-            and compartment.getConstant()
-            and home not in self.assigned
-        )
+        has_size = self._has_size(self.model.getCompartment(species.getCompartment()))
         size = symbol(home) if has_size else ONE
         as_amount = species.getHasOnlySubstanceUnits() or not has_size
         if value := _value(species.isSetInitialAmount(), species.getInitialAmount()):
@@ -85,8 +91,20 @@ class _Reader:
             per=None if as_amount else home,
             fixed=species.getBoundaryCondition() or species.getConstant(),
             conversion=symbol(reveal(factor)) if factor else None,
+            home=home if has_size else None,
         )
         self.draft.substance_unit = self.draft.substance_unit or self._molar_unit(species)
+
+    def _has_size(self, compartment: Any) -> bool:
+        """In Level 3, a compartment of no dimensions can have one like any other."""
+        name, is_point = _id(compartment), compartment.getSpatialDimensionsAsDouble() == 0
+        if is_point and self.model.getLevel() == 2:
+            return False
+        is_one = compartment.getSize() == 1 or (is_point and not compartment.isSetSize())
+        stays = compartment.getConstant() or (is_point and name not in self.set_by_events)
+        if is_point or name == _ANTIMONY_COMPARTMENT:
+            return not (is_one and stays and name not in self.assigned)
+        return True
 
     def _molar_unit(self, species: Any) -> str | None:
         """Only a unit that is spelled out: Level 2's default, the mole, is rarely meant."""
@@ -107,6 +125,11 @@ class _Reader:
             raise ModelError(
                 f"Reaction {name} is marked fast, an equilibrium that has no meaning for a jump "
                 "process. Remove the mark and give it large forward and backward rates."
+            )
+        if _has_flux_bounds(reaction):
+            raise ModelError(
+                f"Reaction {name} has bounds on its flux and no rate law: this is a model for flux "
+                "balance analysis, which has no kinetics. Write each propensity out in full."
             )
         if law is None or not law.isSetMath():
             raise ModelError(f"Reaction {name} has no rate law. Write its propensity out in full.")
@@ -132,7 +155,7 @@ class _Reader:
         where = f"the stoichiometry of {species} in reaction {reaction}"
         if entry.isSetStoichiometryMath() and entry.getStoichiometryMath().isSetMath():
             return species, self.math.read(entry.getStoichiometryMath().getMath(), where)
-        value = _value(True, entry.getStoichiometry())
+        value = _value(True, entry.getStoichiometry() / (entry.getDenominator() or math.nan))
         if entry.isSetId() and self.model.getLevel() == 3:
             self._declare(_id(entry), value)
             return species, symbol(_id(entry))

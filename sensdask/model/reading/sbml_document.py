@@ -1,6 +1,7 @@
 """Opening SBML text safely, and refusing the documents that we cannot read as a whole."""
 
 import re
+from itertools import pairwise
 from typing import Any
 from xml.parsers import expat
 
@@ -12,6 +13,7 @@ from sensdask.symbolic.limits import FORMULA_TOKENS
 
 # Faults in notes, annotations and ontology terms, which leave the mathematics whole.
 _HARMLESS = {10307, 10308, 10309, *range(10401, 10405), *range(10801, 10806)}
+_DRAWING = re.compile(r"/level3/version\d+/(layout|render)/|/bcb/sbml/(render/)?level2")
 
 
 def open_document(text: str) -> Any:
@@ -19,13 +21,13 @@ def open_document(text: str) -> Any:
     # The text is already decoded, so whatever encoding it declares no longer applies.
     body = re.sub(r"\A\s*<\?xml\s[^>]*\?>", "", text)
     text = '<?xml version="1.0" encoding="UTF-8"?>' + body
-    packages = _Screening(text).required_packages
-    if lacking := sorted(packages - {"comp"}):
+    screening = _Screening(text)
+    if lacking := sorted(screening.required_packages - {"comp", "layout", "render"}):
         raise ModelError(
             f"The model requires the SBML package {lacking[0]!r}, which sensdask does not read. "
             "Export it as core SBML, with explicit reactions and fixed values."
         )
-    document = libsbml.readSBMLFromString(text)
+    document = libsbml.readSBMLFromString(screening.without_drawings())
     if document.getLevel() == 1:
         raise ModelError("The model is in SBML Level 1. Export it as Level 2 or 3.")
     _raise_first_error(document)
@@ -42,16 +44,45 @@ class _Screening:
     def __init__(self, text: str) -> None:
         self.required_packages: set[str] = set()
         self._children: list[int] = []  # so far, of each open element
-        parser = expat.ParserCreate(namespace_separator=" ")
+        self._bytes = text.encode()
+        self._drawing_prefixes: set[str] = set()
+        self._drawing_depth: int | None = None  # of the open element that starts a drawing
+        self._cuts: list[int] = []  # in turn, where a drawing starts and where the next tag does
+        parser = self._parser = expat.ParserCreate(namespace_separator=" ")
+        parser.StartNamespaceDeclHandler = self._declare
         parser.StartDoctypeDeclHandler = self._refuse_doctype
         parser.StartElementHandler = self._start
-        parser.EndElementHandler = lambda name: self._children.pop()
+        parser.EndElementHandler = self._end
         try:
-            parser.Parse(text, True)
+            parser.Parse(self._bytes, True)
         except expat.ExpatError as error:
             raise ModelError(
                 f"The file is not well-formed XML: {error}. Mend that line or export it again."
             ) from None
+
+    def without_drawings(self) -> str:
+        """Layout and render, which libSBML may find invalid, are gone. Lines keep their numbers."""
+        pieces = [self._bytes[a:b] for a, b in pairwise([0, *self._cuts, len(self._bytes)])]
+        pieces[1::2] = [b"\n" * piece.count(b"\n") for piece in pieces[1::2]]
+        text = b"".join(pieces).decode()
+        for prefix in map(re.escape, self._drawing_prefixes):
+            attribute = rf"""(?<=\s)(xmlns:{prefix}|{prefix}:[\w.-]+)\s*=\s*("[^"<]*"|'[^'<]*')"""
+            text = re.sub(attribute, "", text)
+        return text
+
+    def _declare(self, prefix: str | None, namespace: str | None) -> None:
+        if prefix and _DRAWING.search(namespace or ""):
+            self._drawing_prefixes.add(prefix)
+
+    def _close_cut(self) -> None:
+        if self._drawing_depth is None and len(self._cuts) % 2:
+            self._cuts.append(self._parser.CurrentByteIndex)
+
+    def _end(self, name: str) -> None:
+        self._close_cut()
+        self._children.pop()
+        if self._drawing_depth == len(self._children):
+            self._drawing_depth = None
 
     def _refuse_doctype(self, name: str, *_: object) -> None:
         if name.lower() == "html":
@@ -63,6 +94,10 @@ class _Screening:
 
     def _start(self, name: str, attributes: dict[str, str]) -> None:
         namespace, _, tag = name.rpartition(" ")
+        self._close_cut()
+        if self._children and self._drawing_depth is None and _DRAWING.search(namespace):
+            self._drawing_depth = len(self._children)
+            self._cuts.append(self._parser.CurrentByteIndex)
         if not self._children:
             self._read_root(tag, attributes)
         elif namespace.endswith("MathML"):
@@ -94,8 +129,7 @@ class _Screening:
 def _raise_first_error(document: Any) -> None:
     for error in map(document.getError, range(document.getNumErrors())):
         serious = error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR
-        drawing = error.getPackage() in ("layout", "render")
-        if serious and not drawing and error.getErrorId() not in _HARMLESS:
+        if serious and error.getErrorId() not in _HARMLESS:
             detail = re.split(r"Reference: .*\n", error.getMessage())[-1].strip()
             message = " ".join(f"{error.getShortMessage()}. {detail}".split())[:600]
             raise ModelError(f"The SBML is not valid at line {error.getLine()}: {message}")
