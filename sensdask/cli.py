@@ -1,6 +1,7 @@
 """The command line. Each command imports what it needs, so that --help answers at once."""
 
 import argparse
+import codecs
 import io
 import os
 import sys
@@ -10,6 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from sensdask.errors import SensdaskError, SensdaskWarning, SettingsError
+from sensdask.results.text import encodable
 from sensdask.version import __version__
 
 BAD_INPUT = 2
@@ -19,8 +21,10 @@ BROKEN_PIPE = 141
 
 def main(argv: Sequence[str] | None = None) -> int:
     arguments = _parser().parse_args(argv)
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # ± and θ on an ASCII terminal
+    codecs.register_error("sensdask.spell", _spell)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="sensdask.spell")
     with warnings.catch_warnings():
         warnings.simplefilter("default", SensdaskWarning)
         warnings.showwarning = _show_warning
@@ -37,6 +41,11 @@ def main(argv: Sequence[str] | None = None) -> int:
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return BROKEN_PIPE
     return 0
+
+
+def _spell(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeEncodeError)
+    return encodable(error.object[error.start : error.end], "ascii"), error.end
 
 
 def _show_warning(message: Warning | str, *details: Any, **more_details: Any) -> None:
@@ -107,10 +116,10 @@ def _run(arguments: argparse.Namespace) -> None:
         keywords["store"] = arguments.store
     keywords.setdefault("store", f"{arguments.sweep_file.stem}.zarr")
     try:
-        print(format_table(run_sweep(model, keywords, where)), flush=True)
+        print(format_table(run_sweep(model, keywords, where), sys.stdout.encoding), flush=True)
     except FailedJobs as error:
         if error.results is not None and error.results["samples"].any():
-            print(format_table(error.results), flush=True)
+            print(format_table(error.results, sys.stdout.encoding), flush=True)
         raise
     print(f"The results are in {keywords['store']}.", file=sys.stderr)
 
@@ -120,7 +129,8 @@ def _show(arguments: argparse.Namespace) -> None:
     from sensdask.results.store import open_results
 
     results = open_results(arguments.store)
-    print((format_csv if arguments.csv else format_table)(results).rstrip("\n"))
+    text = format_csv(results) if arguments.csv else format_table(results, sys.stdout.encoding)
+    print(text.rstrip("\n"))
     for failure in results.attrs["failures"].splitlines():
         _show_warning(failure)
 

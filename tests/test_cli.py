@@ -1,4 +1,5 @@
 import csv
+import io
 import signal
 import subprocess
 import sys
@@ -39,6 +40,17 @@ def test_run_show_and_plot(toys, capsys, folder):
     )
     assert main(["plot", "s.zarr", "--out", "p.png"]) == 0
     assert (folder / "p.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_an_ascii_terminal_gets_readable_signs_in_straight_columns(toys, monkeypatch):
+    toys.sweep(store="s.zarr")
+    out, err = (io.TextIOWrapper(io.BytesIO(), "ascii", write_through=True) for _ in "12")
+    monkeypatch.setattr(sys, "stdout", out)
+    monkeypatch.setattr(sys, "stderr", err)
+    assert main(["show", "s.zarr"]) == 0 and main(["show", "θ±Λ.zarr"]) == 2
+    header, row = out.buffer.getvalue().decode().splitlines()[:2]
+    assert " +/- " in row and header.index("samples") == row.rindex("250")
+    assert b"theta+/-Lambda.zarr" in err.buffer.getvalue()
 
 
 def test_a_failed_job_prints_the_table_and_its_cause(toys, capsys):

@@ -18,7 +18,7 @@ from sensdask.analysis.cells import (
 )
 from sensdask.analysis.extrapolation import caveats, fit_steps
 from sensdask.results.cautions import NOTABLE_CLAMPED_SHARE
-from sensdask.results.text import label_text, round_to_error, spreadsheet_text
+from sensdask.results.text import encodable, label_text, round_to_error, spreadsheet_text
 
 UNRELIABLE, UNFINISHED = "?", "*"
 LEGEND = {
@@ -35,7 +35,7 @@ def format_csv(results: xr.Dataset) -> str:
     return cells.rename(columns=spreadsheet_text).to_csv(index=False, lineterminator="\n")
 
 
-def format_table(results: xr.Dataset) -> str:
+def format_table(results: xr.Dataset, encoding: str | None = None) -> str:
     """Each estimate once, rounded to its error bar, with its bias where that can be seen."""
     estimate = estimate_name(results)
     cells, labels = distinct_cells(results), labels_of(results)
@@ -68,7 +68,7 @@ def format_table(results: xr.Dataset) -> str:
     columns["choice"] = _texts(cells, "choice")
     legend = [f"{mark} {text}" for mark, text in LEGEND.items() if mark in "".join(marks)]
     footer = [*legend, *notes]
-    return "\n".join([*_lay_out(columns), *[""] * bool(footer), *footer])
+    return "\n".join([*_lay_out(columns, encoding), *[""] * bool(footer), *footer])
 
 
 def _with_bias(cells: pd.DataFrame, labels: list[str]) -> tuple[pd.DataFrame, list[str]]:
@@ -115,11 +115,11 @@ def _with_errors(values: pd.Series, errors: pd.Series, marks: pd.Series, missing
     ]
 
 
-def _lay_out(columns: dict[str, list[str]]) -> list[str]:
+def _lay_out(columns: dict[str, list[str]], encoding: str | None) -> list[str]:
     padded = []
     for name, texts in columns.items():
         if any(texts):
-            texts = [label_text(name), *texts]
+            texts = [encodable(text, encoding) for text in (label_text(name), *texts)]
             width = max(map(cell_len, texts))
             padded.append([text + " " * (width - cell_len(text)) for text in texts])
     return ["  ".join(row).rstrip() for row in zip(*padded, strict=True)]

@@ -6,6 +6,8 @@ import time
 from datetime import timedelta
 from typing import Any
 
+from sensdask.results.text import encodable
+
 _FIRST_LINE_SECONDS = 2.0
 _LONGEST_LINE_GAP = 300.0
 
@@ -48,7 +50,7 @@ class _Log(Progress):
     _due = _FIRST_LINE_SECONDS
 
     def say(self, message: str) -> None:
-        print(message, file=sys.stderr, flush=True)
+        print(encodable(message, sys.stderr.encoding), file=sys.stderr, flush=True)
 
     def update(self, fraction: float, status: str) -> None:
         elapsed = self._elapsed()
@@ -62,6 +64,7 @@ class _Terminal(_Log):
 
     def say(self, message: str) -> None:
         if self._live:
+            message = encodable(message, sys.stderr.encoding)
             self._live.console.print(message, markup=False, highlight=False, soft_wrap=True)
         else:
             super().say(message)

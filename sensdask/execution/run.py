@@ -3,12 +3,14 @@
 import math
 import sys
 import time
+import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from typing import Any
 
 import dask
 
+from sensdask.errors import SensdaskWarning
 from sensdask.estimators import registry
 from sensdask.execution.clusters import Connection, connect
 from sensdask.execution.driver import Driver
@@ -18,13 +20,14 @@ from sensdask.execution.signals import Terminated, deferred_signals, raising_sig
 from sensdask.results.cautions import out_of_reach
 from sensdask.results.dataset import Results
 from sensdask.results.record import Record
-from sensdask.results.store import Store
+from sensdask.results.store import Store, StoreInUse
 
 # A cluster that we start would check its event loops every 20 ms, which takes 4% of a core.
 _SLOW_TICK = {"distributed.admin.tick.interval": "500ms"}
 _TICK_SECONDS = 0.5
 _ADVICE_SECONDS = 10.0  # a shorter run needs none on how to end sooner
 _SHORTEST_CHECKPOINT_GAP, _LONGEST_CHECKPOINT_GAP = 2.0, 8.0
+_GAP_AFTER_REFUSAL = 30.0
 _CHECKPOINT_SHARE = 0.01  # of the time, where the two bounds allow it
 
 
@@ -80,8 +83,13 @@ class _Checkpoints:
         self._changed = True
 
     def save_if_due(self) -> None:
-        if time.monotonic() >= self._due:
+        if time.monotonic() < self._due:
+            return
+        try:
             self.save()
+        except StoreInUse as error:
+            warnings.warn(f"{error} The sweep goes on.", SensdaskWarning, stacklevel=1)
+            self._due = time.monotonic() + _GAP_AFTER_REFUSAL
 
     def save(self) -> None:
         if self._store is None or not self._changed:

@@ -113,6 +113,8 @@ def run_sweep(model: Any, given: Mapping[str, Any], where: Mapping[str, Any]) ->
             works, results = resume(model, request, given, stored, store.path)
         else:
             works, results = start(model, request)
+        if store:
+            store.check_names(results)
         run(works, results, store, where, show_progress=given.get("progress", True))
     return _conclude(works, results, stacklevel=4)
 

@@ -119,7 +119,8 @@ def _request(
     check_size(grid)
     _check_job_count(grid)
     target = _target(given)
-    seed = scalars.whole("seed", given["seed"], 0) if "seed" in given else secrets.randbits(48)
+    # A drawn seed fits the 32-bit integers of netCDF 3.
+    seed = scalars.whole("seed", given["seed"], 0) if "seed" in given else secrets.randbits(31)
     fixed = {
         name: setting.read(name, given.get(name, setting.default))
         for name, setting in SETTINGS.items()

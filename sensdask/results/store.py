@@ -12,24 +12,30 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-import filelock
+import numpy as np
 import xarray as xr
 
 from sensdask.errors import SensdaskWarning, StoreError
-from sensdask.results import migration, resume_data
-from sensdask.results.checkpoint import RESUME, ROOT, read_chunks, write_checkpoint
+from sensdask.results import disk, migration, resume_data
+from sensdask.results.checkpoint import RESUME, ROOT, is_edited, read_chunks, write_checkpoint
 from sensdask.results.dataset import SWEEP_VARIABLES, Results
 from sensdask.results.grid import Grid
 from sensdask.results.migration import FORMAT_VERSION
+from sensdask.results.ownership import LOCK, Ownership
 from sensdask.results.record import Record
 
-_LOCK = f"{RESUME}/sensdask.lock"
 _READ_ATTEMPTS = 8
+
+
+class StoreInUse(StoreError):
+    """Another program has a file of the store open. A later checkpoint may succeed."""
 
 
 def open_results(store: str | os.PathLike[str]) -> xr.Dataset:
     """The results in a store, read into memory. A sweep may be writing to it meanwhile."""
-    dataset = migration.dataset(_open(_snapshot(store_path(store))))
+    path = store_path(store)
+    files, edited = _snapshot(path)
+    dataset = _rebuilt(_stored(path, files, edited)) if edited else migration.dataset(_open(files))
     names = [*SWEEP_VARIABLES, *(name for name in dataset.data_vars if name not in SWEEP_VARIABLES)]
     dataset = dataset[names].drop_encoding()
     texts = {
@@ -61,7 +67,7 @@ class Store:
     def __init__(self, path: Path) -> None:
         self.path = path
         self._folder = Path(os.path.realpath(path))
-        self._lock = filelock.FileLock(self._folder / _LOCK, thread_local=False)
+        self._ownership = Ownership(self._folder / RESUME)
         self._encoder = resume_data.Encoder()
         self._exists = False
 
@@ -69,7 +75,7 @@ class Store:
         return self
 
     def __exit__(self, *error: object) -> None:
-        self._lock.release(force=True)
+        self._ownership.release()
 
     def load(self) -> Stored | None:
         """What an earlier run left, or None where the path is free."""
@@ -81,18 +87,34 @@ class Store:
         except OSError as error:
             raise self._cannot_write(error) from error
         self._exists = True
-        files = _snapshot(self.path)
-        resume = _open(files, RESUME)
-        grid, records = resume_data.decode(resume["jobs"].values, resume["numbers"].values)
-        return Stored(json.loads(files[ROOT])["attributes"], grid, records)
+        return _stored(self.path, *_snapshot(self.path))
+
+    def check_names(self, results: Results) -> None:
+        """Each variable is a folder, so where the disk ignores case two could share one."""
+        seen: dict[str, str] = {}
+        for name in map(str, results.dataset().variables):
+            twin = seen.setdefault(name.casefold(), name)
+            try:
+                clash = twin != name and disk.ignores_case(self._folder)
+            except OSError as error:
+                raise self._cannot_write(error) from error
+            if clash:
+                raise StoreError(
+                    f"The store {self.path} would need the folders {twin} and {name}, and its "
+                    "disk ignores case. Rename a parameter in the model, put the store on a "
+                    "case-sensitive disk, or call sweep without a store."
+                )
 
     def save(self, results: Results) -> None:
         begun = (record for record in results.records.values() if record.tuning or record.failure)
         jobs, numbers = self._encoder.encode(results.grid, begun)
-        resume: dict[str, Any] = {"jobs": jobs, "numbers": numbers}
-        contents = results.dataset(), resume
+        dataset = results.dataset()
+        attributes = np.frombuffer(json.dumps(dataset.attrs).encode(), np.uint8)
+        resume: dict[str, Any] = {"jobs": jobs, "numbers": numbers, "attributes": attributes}
+        contents = dataset, resume
         try:
             if self._exists:
+                self._check_ownership()
                 write_checkpoint(self._folder, *contents)
             elif self._folder.exists():
                 self._acquire()
@@ -111,7 +133,7 @@ class Store:
             return True
         if not self._folder.is_dir() or (self._folder / ROOT).exists():
             return False
-        return (self._folder / _LOCK).exists() or not any(self._folder.iterdir())
+        return (self._folder / RESUME / LOCK).exists() or not any(self._folder.iterdir())
 
     def _create(self, dataset: xr.Dataset, resume: dict[str, Any]) -> None:
         """Build the store beside its place, so that it can be opened as soon as it is there."""
@@ -119,7 +141,7 @@ class Store:
         try:
             write_checkpoint(draft, dataset, resume)
             try:
-                draft.rename(self._folder)
+                disk.move(draft, self._folder)
             except OSError:
                 if self._folder.exists():
                     raise self._busy() from None
@@ -129,15 +151,22 @@ class Store:
         self._acquire()
 
     def _acquire(self) -> None:
-        """The operating system holds the lock, and lets go of it when the process dies."""
-        (self._folder / RESUME).mkdir(exist_ok=True)
-        try:
-            self._lock.acquire(timeout=0.5)
-        except filelock.Timeout:
-            raise self._busy() from None
-        except NotImplementedError:
-            message = f"The file system of {self.path} has no locks: run one sweep on it at a time."
-            warnings.warn(message, SensdaskWarning, stacklevel=2)
+        if not self._ownership.acquire():
+            raise self._busy()
+        if host := self._ownership.displaced:
+            warnings.warn(
+                f"The file system of {self.path} has no locks, and a run on {host} was writing "
+                "there. This run takes over; if that one is alive, it stops at its next write.",
+                SensdaskWarning,
+                stacklevel=2,
+            )
+
+    def _check_ownership(self) -> None:
+        if not self._ownership.is_held():
+            raise StoreError(
+                f"Another run has taken over the store {self.path}, or it was moved or deleted, "
+                "so this run stops without writing. Run one sweep on a store at a time."
+            )
 
     def _busy(self) -> StoreError:
         return StoreError(
@@ -147,9 +176,43 @@ class Store:
 
     def _cannot_write(self, error: OSError) -> StoreError:
         kept = " It keeps its last checkpoint, from which the same sweep resumes."
-        return StoreError(
-            f"Cannot write the store {self.path}: {error.strerror or error}."
-            f"{kept if self._exists else ''} Free some space, or mend the path or its permissions."
+        problem = f"Cannot write the store {self.path}: {error.strerror or error}."
+        problem += kept if self._exists else ""
+        if isinstance(error, disk.InUse):
+            return StoreInUse(f"{problem} Close the program that has {error.filename} open.")
+        return StoreError(f"{problem} Free some space, or mend the path or its permissions.")
+
+
+def _stored(path: Path, files: dict[str, bytes], edited: bool) -> Stored:
+    resume = _open(files, RESUME)
+    attrs = json.loads(files[ROOT])["attributes"]
+    if edited and "attributes" in resume:  # xarray replaces the root's attributes with the user's
+        attrs = json.loads(resume["attributes"].values.tobytes())
+    if "format_version" not in attrs:
+        raise StoreError(
+            f"The store {path} has its samples, but to_zarr has erased its attributes, which name "
+            "its model, and format 1 has no copy of them. To restore them, make `r` by the same "
+            "sweep with samples=2 and no store, call "
+            f"zarr.open_group({str(path)!r}).attrs.update(r.attrs), and run the sweep again."
+        )
+    _check_version(path, attrs)
+    return Stored(attrs, *resume_data.decode(resume["jobs"].values, resume["numbers"].values))
+
+
+def _rebuilt(stored: Stored) -> xr.Dataset:
+    """The results from the jobs' records, whatever another program has done to their arrays."""
+    from sensdask.estimators.registry import ESTIMATORS  # slow to import
+
+    unbiased = {name for name, estimator in ESTIMATORS.items() if estimator.unbiased}
+    return Results(stored.grid, stored.attrs, stored.records, unbiased).dataset()
+
+
+def _check_version(path: Path, attrs: dict[str, Any]) -> None:
+    version, writer = attrs["format_version"], attrs.get("sensdask_version")
+    if version not in range(1, FORMAT_VERSION + 1):
+        raise StoreError(
+            f"The store {path} has format version {version}, written by sensdask {writer}, and "
+            f"this sensdask reads up to version {FORMAT_VERSION}. Upgrade sensdask."
         )
 
 
@@ -160,29 +223,28 @@ def _read_root(path: Path) -> bytes:
     try:
         root = (path / ROOT).read_bytes()
         attrs = json.loads(root)["attributes"]
-        version, writer = attrs["format_version"], attrs["sensdask_version"]
+        if {"format_version", "sensdask_version"} <= set(attrs):
+            _check_version(path, attrs)
+            return root
+        if is_edited(root) and (path / RESUME / "jobs" / ROOT).exists():
+            return root
     except PermissionError as error:
         raise StoreError(f"Cannot read the store {path}: {error.strerror}.") from error
-    except (OSError, ValueError, KeyError, TypeError):
-        raise StoreError(
-            f"{path} holds something other than a sensdask store, and is left as it is. "
-            "Give another path."
-        ) from None
-    if version not in range(1, FORMAT_VERSION + 1):
-        raise StoreError(
-            f"The store {path} has format version {version}, written by sensdask {writer}, and "
-            f"this sensdask reads up to version {FORMAT_VERSION}. Upgrade sensdask."
-        )
-    return root
+    except (OSError, json.JSONDecodeError, UnicodeDecodeError, KeyError, TypeError):
+        pass
+    raise StoreError(
+        f"{path} holds something other than a sensdask store, and is left as it is. "
+        "Give another path."
+    )
 
 
-def _snapshot(path: Path) -> dict[str, bytes]:
-    """The files of one checkpoint, checked against their checksums."""
+def _snapshot(path: Path) -> tuple[dict[str, bytes], bool]:
+    """The checked files of one checkpoint, and whether another program has edited the store."""
     root = _read_root(path)
     for attempt in range(_READ_ATTEMPTS):
         try:
             files = read_chunks(path, root)
-        except (KeyError, TypeError):
+        except (KeyError, TypeError, ValueError):
             raise StoreError(
                 f"{path} is a copy of results that sensdask did not write. Open it with "
                 "xarray.open_zarr, and give a sweep the original store or a new path."
@@ -190,7 +252,7 @@ def _snapshot(path: Path) -> dict[str, bytes]:
         except OSError as error:
             raise StoreError(f"Cannot read the store {path}: {error.strerror}.") from error
         if files is not None:
-            return files
+            return files, is_edited(root)
         time.sleep(0.02 * attempt)  # a writer overtook us, or a shared file system lags
         root = _read_root(path)
     raise StoreError(

@@ -1,15 +1,30 @@
 """Numbers and names as text that no terminal, spreadsheet or plot takes for a command."""
 
 import math
+import unicodedata
 from decimal import Decimal
 from numbers import Real
 
 FORMULA_STARTS = ("=", "+", "-", "@")
+_SIGNS = {"±": "+/-", "×": "x", "·": "*", "−": "-", "≤": "<=", "≥": ">=", "→": "->", "µ": "mu"}
 
 
 def printable(name: object) -> str:
     """Spell out control characters, so that a name cannot move the cursor or break a row."""
     return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(name))
+
+
+def encodable(text: str, encoding: str | None) -> str:
+    """Spell out what a terminal with this encoding cannot show: +/- for ±, theta for θ."""
+    return "".join(c if c.encode(encoding or "utf-8", "ignore") else _spelled(c) for c in text)
+
+
+def _spelled(character: str) -> str:
+    name = unicodedata.name(character, "").replace("LAMDA", "LAMBDA")
+    if name.startswith(("GREEK SMALL LETTER", "GREEK CAPITAL LETTER")):
+        letter = name.split()[3]
+        return letter.lower() if character.islower() else letter.capitalize()
+    return _SIGNS.get(character) or ascii(character)[1:-1]
 
 
 def spreadsheet_text(name: object) -> str:
