@@ -8,27 +8,20 @@ from itertools import islice
 import antimony
 
 from sensdask.errors import ModelError
+from sensdask.model.reading.antimony_names import (
+    defined_names,
+    is_reserved,
+    with_labels_disguised,
+    with_quantities_disguised,
+)
 from sensdask.model.reading.antimony_statements import check_statements
 from sensdask.model.reading.limits import ANTIMONY_TOKENS
-from sensdask.symbolic.functions import FUNCTIONS
-from sensdask.symbolic.tokens import CONSTANTS, NAME, NUMBER, disguise, plain_signs, reveal
+from sensdask.symbolic.tokens import NAME, NUMBER, plain_signs, reveal
 
 _LOCK = threading.Lock()  # the package keeps the loaded model in global state
 
 _PROSE = re.compile(r'"[^"]*"|```.*?(?:```|\Z)|(?:#|//)[^\n]*|/\*.*?(?:\*/|\Z)', re.DOTALL)
 _TOKEN = re.compile(rf'"[^"]*"|\.\.\. *\n|{NUMBER}|{NAME}|:=|[<>=!]=|[=-]>|\n|\S')
-_FUNCTIONS = {
-    *FUNCTIONS,
-    *("acos", "acosh", "acot", "acoth", "acsc", "acsch", "asec", "asech", "asin", "asinh"),
-    *("atan", "atanh", "ceil", "delay", "log10", "pow", "rateOf", "rate", "sqr", "sqrt", "lambda"),
-    *("bernoulli", "binomial", "cauchy", "chisquare", "exponential", "gamma", "laplace"),
-    *("lognormal", "normal", "poisson", "rayleigh", "uniform"),
-}
-_KEYWORDS = {
-    *("after", "at", "compartment", "const", "constraint", "delete", "DNA", "end", "event", "ext"),
-    *("formula", "function", "gene", "has", "import", "in", "is", "maximize", "minimize", "model"),
-    *("module", "operator", "reaction", "species", "substanceOnly", "unit", "var"),
-}
 
 
 def antimony_to_sbml(text: str) -> str:
@@ -64,22 +57,18 @@ def _prepared(code: str) -> str:
             f"The Antimony text is longer than the limit of {ANTIMONY_TOKENS:,} names, numbers "
             "and signs. Convert it to SBML."
         )
-    tokens = [match[0] for match in matches]
-    triples = list(zip(["", *tokens], tokens, [*tokens[1:], ""], strict=False))
-    defined = {
-        name
-        for before, name, after in triples
-        if after in ("=", ":=") and before not in ("(", "unit")
-    }
-    check_statements(tokens, defined)
+    tokens = with_labels_disguised([match[0] for match in matches])
+    defined = defined_names(tokens)
+    try:
+        check_statements(tokens, defined)
+    except ModelError as error:
+        raise ModelError(reveal(str(error))) from None
 
+    tokens = with_quantities_disguised(tokens, defined)
     pieces, position, in_unit = [], 0, False
-    for match, (_, token, after) in zip(matches, triples, strict=False):
+    for match, token, after in zip(matches, tokens, [*tokens[1:], ""], strict=False):
         in_unit = token == "unit" or (in_unit and token not in (";", "\n"))
-        reserved = token in defined and (token in _KEYWORDS or token.lower() in CONSTANTS)
-        if reserved or (token in _FUNCTIONS and after != "(") or not token.isascii():
-            token = disguise(token)
-        elif re.fullmatch(NUMBER, token) and not (in_unit or re.match(NAME, after)):
+        if re.fullmatch(NUMBER, token) and not (in_unit or re.match(NAME, after)):
             token = _in_full_precision(token)
         pieces += [code[position : match.start()], token]
         position = match.end()
@@ -102,8 +91,12 @@ def _explain(complaint: str, text: str) -> str:
         return f"Cannot read the Antimony text: {complaint}"
     lines = text.split("\n")
     number = min(int(found[1]), len(lines))
-    if "SBML error" in found[2] or not lines[number - 1].strip():
+    line = lines[number - 1].strip()
+    if "SBML error" in found[2] or not line:
         return f"Cannot read the Antimony text, at or before line {number}: {found[2]}"
-    return (
-        f"Cannot read line {number}, {lines[number - 1].strip()[:120]!r}, as Antimony: {found[2]}"
-    )
+    message = f"Cannot read line {number}, {line[:120]!r}, as Antimony: {found[2]}"
+    words = dict.fromkeys(re.findall(NAME, _PROSE.sub(" ", line)))
+    if reserved := ", ".join(filter(is_reserved, words)):
+        remedy = f"If you use a word that Antimony reserves ({reserved}) as a name, rename it."
+        return f"{message.rstrip('.')}. {remedy}"
+    return message

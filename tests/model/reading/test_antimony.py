@@ -5,6 +5,7 @@ import pytest
 from sensdask.errors import ModelError, SensdaskWarning
 from sensdask.model.loading import load_model
 from sensdask.model.model import Model
+from sensdask.model.reading import antimony_names
 from sensdask.model.structure import fingerprint, initial_state
 from sensdask.symbolic.algebra import evaluate
 
@@ -140,3 +141,36 @@ def test_an_oversized_file_is_refused(tmp_path):
 def test_a_source_that_is_not_there(source, cause):
     with pytest.raises(ModelError, match=cause):
         load_model(source)
+
+
+RESERVED = sorted(
+    antimony_names._KEYWORDS | antimony_names._UNITS | {"time", "Pi", "exp", "gamma", "equals"}
+)
+
+
+@pytest.mark.parametrize("word", RESERVED)
+def test_a_reserved_word_names_a_model_a_reaction_or_an_event(word):
+    body = "species X = 3; const k = 2\n{}: X => ; k*X*exp(0)\n{}: at (time > 1): X = 5\n"
+    for opening in (f"model {word}", f"model *{word}()"):
+        assert Model.from_antimony(f"{opening}\n{body.format('J', 'E')}end").name == word
+    network = Model.from_antimony(f"model m\n{body.format(word, 'E')}end").network
+    assert network.channels[0].name == word and network.events[0].trigger.uses_time
+    assert Model.from_antimony(body.format("J", word)).network.events[0].name == word
+
+
+def test_a_reserved_label_can_be_referred_to():
+    model = Model.from_antimony(
+        "model gene(X)\n unit: X => ; 2*X\n twice := 2*unit\n unit is 'x'\nend\n".replace("'", '"')
+        + 'model *both\n event: gene(P)\n P = 4\nend\nboth is "Two"'
+    )
+    assert evaluate(model.parse_output("event__twice"), {"P": 4}) == 16
+
+
+@pytest.mark.parametrize("word", ["volume", "length", "geneProduct", "truncatedNormal"])
+def test_the_names_of_units_and_distributions_can_be_parameters(word):
+    assert Model.from_antimony(f"=> X; {word}\nX = 0; {word} = 3").network.parameters == {word: 3}
+
+
+def test_a_reserved_word_elsewhere_is_to_be_renamed():
+    with pytest.raises(ModelError, match=r"reserves \(.*gene.*rename"):
+        Model.from_antimony("function gene(x)\n 2*x\nend\n=> X; gene(1)\nX = 0")
