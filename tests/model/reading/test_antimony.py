@@ -163,7 +163,7 @@ def test_a_reserved_label_can_be_referred_to():
         "model gene(X)\n unit: X => ; 2*X\n twice := 2*unit\n unit is 'x'\nend\n".replace("'", '"')
         + 'model *both\n event: gene(P)\n P = 4\nend\nboth is "Two"'
     )
-    assert evaluate(model.parse_output("event__twice"), {"P": 4}) == 16
+    assert evaluate(model.parse_output("event_twice"), {"P": 4}) == 16
 
 
 @pytest.mark.parametrize("word", ["volume", "length", "geneProduct", "truncatedNormal"])
