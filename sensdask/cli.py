@@ -93,6 +93,9 @@ def _parser() -> argparse.ArgumentParser:
     check.add_argument(
         "--system-size", metavar="SIZE", type=float, help="molecules per unit of amount"
     )
+    check.add_argument(
+        "--signed-rates", action="store_true", help="a negative rate runs its reaction backwards"
+    )
     return parser
 
 
@@ -148,5 +151,7 @@ def _check(arguments: argparse.Namespace) -> None:
 
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", SensdaskWarning)  # the description lists them
-        model = load_model(arguments.model, system_size=arguments.system_size)
+        model = load_model(
+            arguments.model, system_size=arguments.system_size, signed_rates=arguments.signed_rates
+        )
     print(model.describe())

@@ -124,3 +124,14 @@ def test_a_killed_run_resumes_to_the_result_of_an_unbroken_one(toys, folder):
     resumed = toys.sweep(store=store, seed=None, **keywords)
     assert toys.drawn() == 40_000 - partial.samples.sum()
     assert_same_estimates(resumed, toys.sweep(seed=partial.attrs["seed"], **keywords))
+
+
+def test_check_takes_signed_rates(folder, capsys):
+    (folder / "net.ant").write_text("=> X; k - g*X^2; X = 0; k = 10; g = 0.1")
+    described = []
+    for flags in ([], ["--signed-rates"]):
+        assert main(["check", "net.ant", *flags]) == 0
+        described.append(capsys.readouterr().out.strip())
+    with pytest.warns(sd.SensdaskWarning):
+        signed = sd.load_model("net.ant", signed_rates=True)
+    assert described[0] != described[1] == signed.describe().strip()

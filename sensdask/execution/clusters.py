@@ -5,20 +5,19 @@ import logging
 import numbers
 import os
 import re
-import time
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from pathlib import Path
+from typing import Any
 
 import dask
-from dask.system import cpu_count
 from distributed import Client, LocalCluster, Security
-from distributed.utils import LoopRunner
 
 from sensdask.errors import ClusterError, SettingsError
 from sensdask.execution.batch.cluster import DASHBOARD_ADDRESS, batch_cluster
 from sensdask.execution.connection import Connection
+from sensdask.execution.dask_support import event_loop, is_running, usable_cpus
 from sensdask.execution.versions import version_guard
 
 __all__ = ["Connection", "connect", "version_guard"]
@@ -26,7 +25,6 @@ __all__ = ["Connection", "connect", "version_guard"]
 DEFAULT_JOBS = 4
 MAX_WORKERS = 4096
 CONNECT_SECONDS = 10
-_LAST_TIMERS_SECONDS = 0.02
 
 
 @contextmanager
@@ -57,8 +55,10 @@ def connect(
             elif scheduler is not None:
                 client = stack.enter_context(closing(_remote_client(os.fspath(scheduler), say)))
             elif client is None and (workers or not (client := _current_client())):
-                loop = stack.enter_context(_event_loop())
-                client = stack.enter_context(_local_client(int(workers or cpu_count()), loop, say))
+                loop = stack.enter_context(event_loop())
+                client = stack.enter_context(
+                    _local_client(int(workers or usable_cpus()), loop, say)
+                )
         _check_client(client)
         assert client is not None
         in_process = isinstance(client.cluster, LocalCluster) and not client.cluster.processes
@@ -92,7 +92,7 @@ def _check_client(client: object) -> None:
         )
     if client.asynchronous:
         raise ClusterError("The Dask client is asynchronous. Pass one made with Client(address).")
-    if client.status != "running":
+    if not is_running(client):
         raise ClusterError(
             "The Dask client is closed or has lost its scheduler. Pass a running client, "
             "or none to run on this machine."
@@ -107,19 +107,7 @@ def _current_client() -> Client | None:
 
 
 @contextmanager
-def _event_loop() -> Iterator[LoopRunner]:
-    """A loop that outlives the cluster's last timers, which would else log a TimeoutError."""
-    runner = LoopRunner()
-    runner.start()
-    try:
-        yield runner
-    finally:
-        time.sleep(_LAST_TIMERS_SECONDS)
-        runner.stop()
-
-
-@contextmanager
-def _local_client(threads: int, runner: LoopRunner, say: Callable[[str], None]) -> Iterator[Client]:
+def _local_client(threads: int, loop: Any, say: Callable[[str], None]) -> Iterator[Client]:
     # The profiler would take the GIL a hundred times a second, to see nothing inside a kernel.
     with dask.config.set({"distributed.worker.profile.enabled": False}):
         try:
@@ -127,7 +115,7 @@ def _local_client(threads: int, runner: LoopRunner, say: Callable[[str], None]) 
                 n_workers=1,
                 threads_per_worker=threads,
                 processes=False,
-                loop=runner.loop,
+                loop=loop,
                 # Dask's default for threads, inproc, listens on every address.
                 protocol="tls" if Security().require_encryption else "tcp",
                 host="127.0.0.1",

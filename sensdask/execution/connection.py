@@ -1,15 +1,19 @@
 """What the driver knows about the cluster that it runs on."""
 
 import asyncio
+import math
 from contextlib import suppress
 
 from distributed import Client
 
 from sensdask.errors import ClusterError
+from sensdask.execution import dask_support
 from sensdask.execution.batch.pool import JobPool
+from sensdask.execution.cursor import TASK_SECONDS
 from sensdask.execution.versions import check_workers
 
 POLL_SECONDS = 0.25
+_FEWEST_TASKS_PER_THREAD, _MOST_TASKS_PER_THREAD = 2, 64
 
 
 class Connection:
@@ -24,14 +28,15 @@ class Connection:
     ) -> None:
         self.client = client
         self.in_process = in_process
+        self.loop = dask_support.loop_of(client)
         self._pool = pool
-        self._address = client.scheduler.address
+        self._address = dask_support.scheduler_address(client)
         self._threads: dict[str, int] = client.nthreads()
         self._checked: set[str] = set()
         self._mismatch: ClusterError | None = None
-        client.sync(self._check, set(self._threads))
+        dask_support.wait_for(client, self._check, set(self._threads))
         self.threads()
-        self._watch = asyncio.run_coroutine_threadsafe(self._poll(), client.sync(_running_loop))
+        self._watch = asyncio.run_coroutine_threadsafe(self._poll(), self.loop)
 
     def threads(self) -> int:
         """Worker threads now. Raises ClusterError once the cluster cannot do the work."""
@@ -39,12 +44,17 @@ class Connection:
             raise self._mismatch
         if self._pool and self._pool.error:
             raise self._pool.error
-        if self.client.status != "running":
+        if not dask_support.is_running(self.client):
             raise ClusterError(
                 f"Lost the connection to the Dask scheduler at {self._address}. "
                 "Check that it still runs, then run again."
             )
         return sum(self._threads.values())
+
+    def tasks_per_thread(self) -> int:
+        """How many to keep in flight. An adaptive cluster must see work for twice its size."""
+        wanted = math.ceil(2 * dask_support.adaptive_seconds(self.client) / TASK_SECONDS)
+        return min(max(wanted, _FEWEST_TASKS_PER_THREAD), _MOST_TASKS_PER_THREAD)
 
     def waiting(self) -> str | None:
         """What the run waits for while there is no worker, else None. Raises like `threads`."""
@@ -67,9 +77,9 @@ class Connection:
     async def _poll(self) -> None:
         # Checks run beside the poll, since a worker that has just died takes long not to answer.
         async with asyncio.TaskGroup() as checks:
-            while self.client.status == "running":
+            while dask_support.is_running(self.client):
                 with suppress(OSError):
-                    self._threads = await self.client.scheduler.ncores()
+                    self._threads = await dask_support.worker_threads(self.client)
                 self._checked &= self._threads.keys()
                 if new := self._threads.keys() - self._checked:
                     self._checked |= new
@@ -85,7 +95,3 @@ class Connection:
         except OSError:
             pass
         self._checked = (self._checked - addresses) | answered  # the others are asked again
-
-
-async def _running_loop() -> asyncio.AbstractEventLoop:
-    return asyncio.get_running_loop()

@@ -23,7 +23,7 @@ LOST = (KilledWorker, CancelledError, asyncio.CancelledError, OSError)
 
 class Dispatcher:
     def __init__(self, connection: Connection) -> None:
-        self._client = connection.client
+        self._client, self._loop = connection.client, connection.loop
         self._arrivals: queue.SimpleQueue[tuple[Future, Any] | None] = queue.SimpleQueue()
         self._token, self._serial = secrets.token_hex(6), itertools.count()
 
@@ -47,9 +47,8 @@ class Dispatcher:
             pure=False,
             fifo_timeout="0s",  # so that tasks run in about the order in which their blocks merge
         )
-        assert self._client.loop is not None
         for future in futures:
-            self._client.loop.add_callback(self._fetch, future)
+            asyncio.run_coroutine_threadsafe(self._fetch(future), self._loop)
         return futures
 
     async def _fetch(self, future: Future) -> None:

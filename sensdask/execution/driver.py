@@ -17,7 +17,7 @@ from sensdask.execution.tasks import Pilot, run_blocks, run_pilot, run_small_job
 from sensdask.results.record import Record
 from sensdask.simulation.job import JOBS_CACHED, SAMPLER_VERSION
 
-_SPARE_TASKS = 6  # beyond two per thread, so that short tasks travel in batches
+_SPARE_TASKS = 6  # beyond each thread's own, so that short tasks travel in batches
 # These advance in turn, so that partial results cover many cells, yet stay in a worker's cache.
 _FEWEST_OPEN_JOBS = JOBS_CACHED * 3 // 4
 _LARGEST_BUNDLE = 64
@@ -79,7 +79,7 @@ class Driver:
     def advance(self, timeout: float) -> None:
         """Send out tasks, then sleep until results arrive, `wake` is called, or time is up."""
         threads = self._connection.threads()
-        capacity = 2 * threads + _SPARE_TASKS
+        capacity = self._connection.tasks_per_thread() * threads + _SPARE_TASKS
         self._send_bundles(capacity)
         self._send_pilots(capacity)
         self._send_spans(capacity, threads)

@@ -3,15 +3,14 @@
 import pickle
 import time
 from dataclasses import dataclass
-from threading import Event
 
 import numpy as np
-from distributed import Reschedule, get_worker
-from distributed.core import Status
+from distributed import Reschedule
 
 from sensdask.errors import SensdaskError
 from sensdask.estimators import registry
 from sensdask.execution.cursor import TASK_SECONDS
+from sensdask.execution.dask_support import Unwanted
 from sensdask.simulation.job import Job, Stopped
 from sensdask.stats.tally import Stack
 from sensdask.stats.tuning import Tuning
@@ -48,7 +47,7 @@ def _tuned(pilot: Pilot) -> Pilot:
         return pilot
     try:
         stream = _stream(entropy, _PILOT_STREAM, 0)
-        return Pilot(job, entropy, registry.prepare(job, stream, _Unwanted()))
+        return Pilot(job, entropy, registry.prepare(job, stream, Unwanted()))
     except Stopped:
         raise Reschedule from None  # Dask runs it elsewhere, if it is still wanted
     except SensdaskError as error:
@@ -60,7 +59,7 @@ def run_blocks(pilot: Pilot, first: int, samples: int) -> Blocks:
     if pilot.tuning is None:
         return Blocks(Stack.of([]), pilot.failure)
     size = pilot.tuning.block_size
-    stop = _Unwanted()
+    stop = Unwanted()
     tallies = []
     try:
         for block, start in enumerate(range(0, samples, size), first):
@@ -94,21 +93,3 @@ def _stream(entropy: tuple[int, int], kind: int, index: int) -> np.random.SeedSe
     seed, identity = entropy
     words = [identity >> shift & 0xFFFFFFFF for shift in range(0, 128, 32)]
     return np.random.SeedSequence(seed, spawn_key=(*words, kind, index))
-
-
-class _Unwanted(Event):
-    """Set once nobody waits for the running task.
-
-    Dask cannot interrupt a thread, but it marks a task as cancelled when its future is released
-    or its client dies. Looking at that mark needs no message of our own to the workers.
-    """
-
-    def __init__(self) -> None:
-        super().__init__()
-        self._worker = get_worker()
-        self._key = self._worker.get_current_task()
-
-    def is_set(self) -> bool:
-        task = self._worker.state.tasks.get(self._key)
-        closing = self._worker.status in (Status.closing, Status.closed)
-        return closing or task is None or task.state == "cancelled"

@@ -15,11 +15,11 @@ import cloudpickle
 from distributed import Client, Reschedule
 
 from sensdask.errors import ClusterError
-from sensdask.version import __version__
+from sensdask.version import SOURCE_DIGEST, __version__
 
 
 def version_guard(function: Callable[..., Any], *args: Any) -> Callable[..., Any]:
-    """Bind `args` to `function`, as a task that runs only under this version of sensdask.
+    """Bind `args` to `function`, as a task that runs only under this source of sensdask.
 
         client.submit(version_guard(sample, job, blocks), pilot_future, key=...)
 
@@ -27,7 +27,7 @@ def version_guard(function: Callable[..., Any], *args: Any) -> Callable[..., Any
     only futures and plain values: what is bound travels as bytes, so that neither the scheduler
     nor a worker fails on it before the check.
 
-    A worker with another version, or none, hands the task back to the scheduler. The ClusterError
+    A worker with other source, or none, hands the task back to the scheduler. The ClusterError
     that names the worker comes from `Connection.threads()`, so call that while waiting for tasks.
     """
     payload = cloudpickle.dumps((function, args))
@@ -54,21 +54,25 @@ async def check_workers(client: Client, addresses: Collection[str]) -> set[str]:
     for address, problem in replies.items():
         if problem:
             raise ClusterError(
-                f"The worker at {address} {problem}, and this run needs sensdask {__version__}. "
-                "Install that version where the workers run, and start them again."
+                f"The worker at {address} {problem}, and this run needs sensdask {__version__} "
+                f"with source {SOURCE_DIGEST}. Install the same code where the workers run. If it "
+                "has changed since the workers or this program started, start them again."
             )
     return set(replies)
 
 
 def _mismatch_finder() -> Callable[[], str | None]:
-    expected = __version__
+    expected = SOURCE_DIGEST
 
     def mismatch() -> str | None:
         try:
             importlib.import_module("sensdask")  # first, so that threads lock in the same order
-            found = importlib.import_module("sensdask.version").__version__
+            found = importlib.import_module("sensdask.version")
         except Exception as error:
             return f"cannot import sensdask ({error})"
-        return None if found == expected else f"has sensdask {found}"
+        digest = getattr(found, "SOURCE_DIGEST", "unknown")
+        if digest == expected:
+            return None
+        return f"has sensdask {found.__version__} with source {digest}"
 
     return mismatch

@@ -1,14 +1,17 @@
-"""Real worker processes whose sensdask is another version, or cannot be imported."""
+"""Real worker processes whose sensdask has other source, or cannot be imported."""
 
 import os
+import shutil
 import subprocess
 import sys
 import time
 from contextlib import contextmanager
+from pathlib import Path
 
 import pytest
 from distributed import Client, LocalCluster
 
+from sensdask import version as versioned
 from sensdask.errors import ClusterError
 from sensdask.execution.clusters import connect, version_guard
 from sensdask.model.network import Network
@@ -20,7 +23,7 @@ def foreign_worker(address, folder, version):
     package.mkdir()
     if version:
         (package / "__init__.py").touch()
-        (package / "version.py").write_text(f"__version__ = {version!r}")
+        (package / "version.py").write_text(version)
     else:
         (package / "__init__.py").write_text("raise ModuleNotFoundError('not installed')")
     command = [sys.executable, "-m", "distributed.cli.dask_worker", address, "--host", "127.0.0.1"]
@@ -37,7 +40,15 @@ def foreign_worker(address, folder, version):
 
 @pytest.mark.parametrize(
     ("version", "message"),
-    [("0.0.1", "has sensdask 0.0.1, and this run needs"), (None, "cannot import sensdask")],
+    [
+        (
+            Path(versioned.__file__).read_text(),
+            rf"has sensdask {versioned.__version__} with source \w{{12}}, and",
+        ),
+        ("__version__ = '0.1.0'", "has sensdask 0.1.0 with source unknown"),
+        (None, "cannot import sensdask"),
+    ],
+    ids=["same version", "no digest", "absent"],
 )
 def test_foreign_worker_that_joins_late_is_named_and_computes_nothing(tmp_path, version, message):
     options = {"processes": False, "protocol": "tcp", "dashboard_address": "127.0.0.1:0"}
@@ -61,3 +72,14 @@ def test_foreign_worker_that_joins_late_is_named_and_computes_nothing(tmp_path, 
                 time.sleep(0.05)
         cluster.scale(1)
         assert task.result(timeout=60) == os.getpid()
+
+
+def test_the_digest_follows_the_code_and_not_its_place_or_litter(tmp_path):
+    package = Path(versioned.__file__).parent
+    copy = shutil.copytree(package, tmp_path / "elsewhere", ignore=shutil.ignore_patterns("*.pyc"))
+    kernel = copy / "kernels" / "numba_support" / "simd.py"
+    kernel.write_bytes(kernel.read_bytes().replace(b"\r\n", b"\n").replace(b"\n", b"\r\n"))
+    (copy / "._cli.py").touch()
+    assert versioned.source_digest(copy) == versioned.SOURCE_DIGEST
+    kernel.write_bytes(kernel.read_bytes() + b"GROUP = 8")
+    assert versioned.source_digest(copy) != versioned.SOURCE_DIGEST

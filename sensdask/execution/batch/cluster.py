@@ -14,7 +14,6 @@ from pathlib import Path
 from typing import Any
 
 from distributed import Client, Scheduler, Security, SpecCluster
-from distributed.utils import format_dashboard_link
 
 from sensdask.errors import ClusterError, SettingsError, unknown_name
 from sensdask.execution.batch.pool import JobPool
@@ -24,7 +23,8 @@ from sensdask.execution.batch.settings import (
     read_settings,
     setting_error,
 )
-from sensdask.execution.batch.systems import SYSTEMS, BatchSystem
+from sensdask.execution.batch.systems import SYSTEMS, BatchSystem, split_id
+from sensdask.execution.dask_support import dashboard, wait_for, workers_of
 
 DASHBOARD_ADDRESS = "127.0.0.1:8787"
 LOG_LINES = 15
@@ -58,8 +58,8 @@ def batch_cluster(
         pool = JobPool(
             jobs,
             limit,
-            busy_jobs=lambda: cluster.sync(_busy_jobs, scheduler),
-            retire=lambda job: cluster.sync(_retire, scheduler, job),
+            busy_jobs=lambda: wait_for(cluster, _busy_jobs, scheduler),
+            retire=lambda job: wait_for(cluster, _retire, scheduler, job),
             say=say,
         )
         stack.enter_context(closing(pool)).start()
@@ -123,7 +123,7 @@ class WorkerJobs:
         with suppress(OSError):
             # In reverse, so that NAME.err comes after NAME.out and is not cut off.
             for path in sorted(self._logs.iterdir(), reverse=True):
-                if job_id in re.findall(r"\d+", path.name):
+                if split_id(job_id)[0] in re.findall(r"\d+", path.name):
                     lines += path.read_text(errors="replace").splitlines()
         section = f"jobqueue.{self.system.name}"
         if not lines:
@@ -201,30 +201,30 @@ def _start_scheduler(
 
 
 def _dashboard_notice(scheduler: Scheduler) -> str:
-    host, port = scheduler.http_server.address, scheduler.http_server.port
+    host, port, link = dashboard(scheduler)
     if host != "127.0.0.1":
-        return f"Dashboard: {format_dashboard_link(scheduler.ip, port)}"
+        return f"Dashboard: {link}"
     tunnel = f"ssh -N -L {port}:{host}:{port} {socket.gethostname()}"
-    return f"Dashboard: {format_dashboard_link(host, port)} (from elsewhere: {tunnel})"
+    return f"Dashboard: {link} (from elsewhere: {tunnel})"
 
 
 async def _busy_jobs(scheduler: Scheduler) -> dict[str, bool]:
     busy: dict[str, bool] = {}
-    for worker in scheduler.workers.values():
-        job = _job_name(worker.name)
-        busy[job] = busy.get(job, False) or bool(worker.processing)
+    for name, _, has_tasks in workers_of(scheduler):
+        job = _job_name(name)
+        busy[job] = busy.get(job, False) or has_tasks
     return busy
 
 
 async def _retire(scheduler: Scheduler, job: str) -> None:
-    workers = scheduler.workers.values()
-    if addresses := [worker.address for worker in workers if _job_name(worker.name) == job]:
+    workers = workers_of(scheduler)
+    if addresses := [address for name, address, _ in workers if _job_name(name) == job]:
         await scheduler.retire_workers(addresses)
 
 
-def _job_name(worker_name: object) -> str:
+def _job_name(worker_name: str) -> str:
     """The workers of a job with several processes are called job3-0, job3-1 and so on."""
-    return str(worker_name).partition("-")[0]
+    return worker_name.partition("-")[0]
 
 
 def _indented(lines: list[str]) -> str:

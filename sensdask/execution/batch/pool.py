@@ -18,7 +18,8 @@ FAILED_STARTS = 3
 REFUSAL_SECONDS = 300.0  # outlasts a restart of the batch system
 LOST_SECONDS = 60.0  # outlasts a restart of the worker by its nanny
 SURPLUS_SECONDS = 60.0  # a place in the queue is not given up for a short lull
-_IMPOSSIBLE = r"^Partition(Config|NodeLimit|TimeLimit)$|^BadConstraints$|Max\w+PerJob"
+# Not PartitionNodeLimit, which Slurm also says while nodes are down or drained.
+_IMPOSSIBLE = r"^Partition(Config|TimeLimit)$|^BadConstraints$|Max\w+PerJob"
 
 
 class Jobs(Protocol):
@@ -157,7 +158,7 @@ class JobPool:
         self._submit_at = now + LONGEST_PAUSE
 
     def _drop_ended(self, busy: dict[str, bool], now: float) -> None:
-        queue = self._jobs.system.queue()
+        queue = self._jobs.system.queue([job.id for job in self._held.values()])
         ended = {}
         for name, job in self._held.items():
             if name in busy:
@@ -208,9 +209,10 @@ class JobPool:
         self._held = {}
         if system.cancel(ids):
             return
-        queue = system.queue()
+        queue = system.queue(ids)
         if left := [job_id for job_id in ids if queue is None or job_id in queue]:
-            self._say(f"Could not release all jobs. Run: {system.cancel_command} {' '.join(left)}")
+            commands = "; ".join(map(" ".join, system.cancel_commands(left)))
+            self._say(f"Could not release all jobs. Run: {commands}")
 
 
 def _pause(seconds: float) -> float:

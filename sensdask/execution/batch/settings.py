@@ -3,13 +3,13 @@
 import importlib
 from collections.abc import Callable
 from typing import Any
-from unittest import mock
 
 import dask
 from dask.utils import parse_bytes
 
 from sensdask.errors import ClusterError, unknown_name
 from sensdask.execution.batch.systems import BatchSystem
+from sensdask.execution.dask_support import import_jobqueue, jobqueue_defaults
 
 LEAST_MEMORY = "500MB"  # per worker process, which has to compile the kernels
 
@@ -38,10 +38,7 @@ LIST_SETTINGS = (
 def load_job_class(system: BatchSystem) -> Any:
     """Import dask-jobqueue's class for this system, which also loads its default settings."""
     try:
-        # The import would make Ctrl-C exit without saving, fail outside the main thread for
-        # that reason, and write a file into the user's configuration.
-        with mock.patch("signal.signal"), mock.patch("dask.config.ensure_file"):
-            module = importlib.import_module(f"dask_jobqueue.{system.name}")
+        module = import_jobqueue(system.name)
         importlib.import_module("cryptography")
     except ImportError as error:
         raise ClusterError(
@@ -53,7 +50,7 @@ def load_job_class(system: BatchSystem) -> Any:
 
 def read_settings(system: BatchSystem, say: Callable[[str], None]) -> dict[str, Any]:
     """The system's settings, with hyphens in their names. Call `load_job_class` first."""
-    known = dask.config.merge(*dask.config.defaults)["jobqueue"][system.name]
+    known = jobqueue_defaults(system.name)
     # A `dask.config.set` around the first import takes defaults with it when it ends.
     dask.config.update(dask.config.config, {"jobqueue": {system.name: known}}, priority="old")
     section = dask.config.get(f"jobqueue.{system.name}")

@@ -15,6 +15,7 @@ from typing import NamedTuple
 from sensdask.errors import ClusterError
 
 COMMAND_SECONDS = 120
+_FILTERS = ("SQUEUE_", "SCANCEL_")
 
 
 class Listed(NamedTuple):
@@ -47,31 +48,61 @@ class BatchSystem:
         if result.returncode or not answer:
             said = (result.stderr + result.stdout).strip() or f"exit code {result.returncode}"
             raise ClusterError(f"{self.submit_command} refused the job: {said}")
-        return answer[1]
+        return _job_id(answer[1], answer.groupdict().get("cluster"))
 
-    def queue(self) -> dict[str, Listed] | None:
-        """The user's unfinished jobs by id, or None if the batch system does not answer."""
-        try:
-            result = _run([*self.list_command, getpass.getuser()])
-        except ClusterError:
-            return None
-        if result.returncode and "No unfinished job" not in result.stderr:  # LSF's empty queue
-            return None
-        lines = (re.match(self.listed_job, line.strip()) for line in result.stdout.splitlines())
-        return {
-            job["id"]: Listed(
-                job["state"] in self.running_states, job.groupdict().get("reason") or ""
-            )
-            for job in lines
-            if job and job["state"] not in self.ended_states
-        }
+    def queue(self, ids: Collection[str] = ()) -> dict[str, Listed] | None:
+        """The user's unfinished jobs on the clusters of `ids`, or None if one does not answer."""
+        listed = {}
+        for cluster in _by_cluster(ids) or [""]:
+            try:
+                result = _run([*self.list_command, getpass.getuser(), *_on(cluster)])
+            except ClusterError:
+                return None
+            if result.returncode and "No unfinished job" not in result.stderr:  # LSF's empty queue
+                return None
+            for line in result.stdout.splitlines():
+                job = re.match(self.listed_job, line.strip())
+                if job and job["state"] not in self.ended_states:
+                    listed[_job_id(job["id"], cluster)] = Listed(
+                        job["state"] in self.running_states, job.groupdict().get("reason") or ""
+                    )
+        return listed
 
     def cancel(self, ids: Collection[str]) -> bool:
         """Cancel jobs. False may only mean that one of them had already ended."""
-        try:
-            return not ids or _run([self.cancel_command, *ids]).returncode == 0
-        except ClusterError:
-            return False
+        succeeded = True
+        for command in self.cancel_commands(ids):
+            try:
+                succeeded &= _run(command).returncode == 0
+            except ClusterError:
+                succeeded = False
+        return succeeded
+
+    def cancel_commands(self, ids: Collection[str]) -> list[list[str]]:
+        clusters = _by_cluster(ids).items()
+        return [[self.cancel_command, *_on(cluster), *numbers] for cluster, numbers in clusters]
+
+
+def _job_id(number: str, cluster: str | None) -> str:
+    """Slurm's --clusters sends a job to another cluster, where its number alone means nothing."""
+    return f"{number} on {cluster}" if cluster else number
+
+
+def split_id(job_id: str) -> tuple[str, str]:
+    """A job's number, and its cluster unless that is the default."""
+    number, _, cluster = job_id.partition(" on ")
+    return number, cluster
+
+
+def _by_cluster(ids: Collection[str]) -> dict[str, list[str]]:
+    numbers: dict[str, list[str]] = {}
+    for number, cluster in map(split_id, ids):
+        numbers.setdefault(cluster, []).append(number)
+    return numbers
+
+
+def _on(cluster: str) -> list[str]:
+    return [f"--clusters={cluster}"] if cluster else []
 
 
 SYSTEMS = {
@@ -81,7 +112,7 @@ SYSTEMS = {
             name="slurm",
             job_class="SLURMJob",
             submit_command="sbatch",
-            submitted_job=r"(?:batch job |^)(\d+)(?:$|;| on )",
+            submitted_job=r"(?:batch job |^)(\d+)(?:$|(?:;| on cluster )(?P<cluster>\S+)| on )",
             cancel_command="scancel",
             list_command=("squeue", "--all", "--noheader", "--format=%i %t %r", "--user"),
             listed_job=r"(?P<id>\d+) (?P<state>\S+) (?:None|(?P<reason>.*))",
@@ -134,8 +165,8 @@ def _run(command: list[str], text: str = "") -> subprocess.CompletedProcess[str]
             text=True,
             errors="replace",
             timeout=COMMAND_SECONDS,
-            # A filter that the user set for squeue would hide our jobs.
-            env={key: value for key, value in os.environ.items() if not key.startswith("SQUEUE_")},
+            # A filter that the user set for squeue or scancel would hide our jobs.
+            env={key: value for key, value in os.environ.items() if not key.startswith(_FILTERS)},
             start_new_session=True,  # Ctrl-C must not lose the id of a job, nor stop its release
         )
     except (OSError, subprocess.TimeoutExpired) as error:

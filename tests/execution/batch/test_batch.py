@@ -228,3 +228,20 @@ def test_job_id_is_found_among_the_notices_of_a_site(name, answer, command):
     lines = f"Project 12 has 3000 hours left\n1. Maintenance on 5 May\n{answer}\nSee ticket 9"
     command(SYSTEMS[name].submit_command, f"echo {shlex.quote(lines)}")
     assert SYSTEMS[name].submit("job.sh") == "77"
+
+
+@pytest.mark.parametrize("answer", ["Submitted batch job 77 on cluster far", "77;far"])
+def test_a_job_on_another_cluster_is_listed_and_cancelled_there(
+    answer, command, tmp_path, monkeypatch
+):
+    slurm, cancelled = SYSTEMS["slurm"], tmp_path / "cancelled"
+    monkeypatch.setenv("SCANCEL_PARTITION", "other")
+    command("sbatch", f"echo {shlex.quote(answer)}")
+    far = r"printf 'CLUSTER: far\n77 PD Priority\n'"
+    command("squeue", f'case "$*" in *--clusters=far*) {far};; *) echo 77 R None;; esac')
+    command("scancel", f'echo "$*$SCANCEL_PARTITION" >> {cancelled}')
+    job = slurm.submit("job.sh")
+    assert slurm.queue([job]) == {job: Listed(False, "Priority")}
+    assert slurm.queue([job, "77"]) == {job: Listed(False, "Priority"), "77": Listed(True)}
+    assert slurm.cancel([job, "5"])
+    assert cancelled.read_text().splitlines() == ["--clusters=far 77", "5"]

@@ -26,7 +26,7 @@ class Site:
         self.names[job_id], self.jobs[job_id] = name, Listed(False, "Priority")
         return job_id
 
-    def queue(self):
+    def queue(self, ids):
         self.looks += 1
         return dict(self.jobs) if self.answers else None
 
@@ -80,6 +80,14 @@ def test_a_request_that_can_never_be_met_is_an_error(reason):
     site.jobs["100"] = Listed(False, reason)
     with pytest.raises(ClusterError, match=f"Job 100 can never start: {reason}"):
         site.wait(100)
+
+
+def test_a_job_that_waits_for_nodes_to_come_back_is_waited_for():
+    site = Site()
+    site.wait(1)
+    site.jobs["100"] = Listed(False, "PartitionNodeLimit")
+    site.wait(1000)
+    assert site.pool.waiting() == "waiting in the queue: 1 job (PartitionNodeLimit)"
 
 
 def test_killed_jobs_are_replaced_however_often():

@@ -137,6 +137,18 @@ def test_cancelled_jobs_are_replaced_and_change_no_estimate():
     assert_equals_a_local_run()
 
 
+def test_a_job_beyond_the_partitions_node_limit_runs_once_that_changes():
+    ask_for(1000)
+    configure(**{"job-extra-directives": ["--nodes=1"]})
+    output("scontrol", "update", "partition=main", "MinNodes=2")
+    with running() as run:
+        try:
+            assert any("(PartitionNodeLimit)" in line for line in run.stderr)
+        finally:
+            output("scontrol", "update", "partition=main", "MinNodes=0")
+        assert finish(run)[0] == 0
+
+
 def test_ctrl_c_releases_jobs_that_wait_in_the_queue():
     configure(**{"job-extra-directives": ["--hold"]})
     with running() as run:
