@@ -1,10 +1,10 @@
 """Firing events. What a round of them does is all in the tape."""
 
-from sensdask.kernels.lanes import BAD_EVENT, ENDLESS_EVENTS, Path, fail
+from sensdask.kernels.lanes import BAD_EVENT, ENDLESS_EVENTS, LAST_TIME, NEXT_TIME, TIME, Path, fail
 from sensdask.kernels.numba_support.compiling import inline, routine
-from sensdask.kernels.numba_support.simd import GROUP, any_of
+from sensdask.kernels.numba_support.simd import GROUP, any_of, bitmask, highest_bit, load
 from sensdask.kernels.programs import result, run
-from sensdask.symbolic.tape import FloatGrid, IntList, Program
+from sensdask.symbolic.tape import FloatGrid, FloatList, IntList, Program
 
 MOST_ROUNDS = 10_000
 
@@ -13,7 +13,28 @@ MOST_ROUNDS = 10_000
 def settle_events(x: Path, width: int, status: IntList) -> None:
     """Fire events until none is due, and set the alarm. A lane that is settled stays as it is."""
     if len(x.event_check.scale):
+        if len(x.times):
+            _bracket(x.rows, x.times, width)
         _settle(x.rows, x.event_check, x.event_round, width, status)
+
+
+@routine
+def _bracket(rows: FloatGrid, times: FloatList, width: int) -> None:
+    """Keep LAST_TIME < TIME <= NEXT_TIME."""
+    for i in range(0, width, GROUP):
+        now = load(rows, TIME, i)
+        stale = bitmask((now <= load(rows, LAST_TIME, i)) | (now > load(rows, NEXT_TIME, i)))
+        while stale:
+            place = highest_bit(stale)
+            stale ^= 1 << place
+            low, high = 0, len(times) - 1
+            while high - low > 1:
+                middle = (low + high) // 2
+                if times[middle] < rows[TIME, i + place]:
+                    low = middle
+                else:
+                    high = middle
+            rows[LAST_TIME, i + place], rows[NEXT_TIME, i + place] = times[low], times[high]
 
 
 @routine

@@ -26,13 +26,16 @@ LEAST_RATE = 12  # below 0 if this leap met a negative propensity
 DRAW, SECOND_DRAW = 13, 14  # random numbers, made for all lanes before they are needed
 SPAN = 15  # the planned step's true length, which UNTIL - TIME may round away
 LAG = 16  # how far the true time is ahead of TIME, or of UNTIL once a step is planned
-STATE = 17  # the species, then the variables, then what events remember
+LAST_TIME, NEXT_TIME = 17, 18  # the observation times around TIME, if triggers need them
+CLAMPED = 19  # 1 once a leap of this path has been clamped
+STATE = 20  # the species, then the variables, then what events remember
 
 NOTHING = -1.0
 
 # The status, which lets a kernel return to Python and go on later.
 ACTIVE, STARTED, ITERATION, STEPS, LEAPS, CLAMPED_LEAPS, FAULT, FAULT_LANE = range(8)
-STATUS_SIZE = 8
+CLAMPED_PATHS = 8
+STATUS_SIZE = 9
 
 # Faults
 BAD_RATE, BAD_SLOPE, BAD_EVENT, ENDLESS_EVENTS, OVERFLOW, STEP_LIMIT, PAIR_LIMIT = range(1, 8)
@@ -81,6 +84,7 @@ class Path(NamedTuple):
     outputs: Program
     event_check: Program  # sets ALARM; its result, if any, says whether events need attention
     event_round: Program
+    times: FloatList  # the observation times between -inf and inf; empty if no trigger needs them
     changes: Changes
     leaping: Leaping
     clock_row: int  # NEXT_REACTION: per channel the internal time left, then per channel a key

@@ -12,7 +12,9 @@ from sensdask.kernels.exact import choose_coupled_jump, choose_jump, fire_in_lan
 from sensdask.kernels.lanes import (
     ALARM,
     BAD_RATE,
+    CLAMPED,
     CLAMPED_LEAPS,
+    CLAMPED_PATHS,
     COARSE_CLOCK,
     DRAW,
     GOAL,
@@ -244,9 +246,11 @@ def _land(x: Path, width: int, status: IntList) -> None:
             fail(status, OVERFLOW, i, excess > 0.0)
         counted = ends & (until > load(rows, TIME, i))
         status[LEAPS] += count_of(counted)
-        status[CLAMPED_LEAPS] += count_of(
-            counted & (minimum(least, load(rows, LEAST_RATE, i)) < 0.0)
-        )
+        clamped = counted & (minimum(least, load(rows, LEAST_RATE, i)) < 0.0)
+        if any_of(clamped):
+            status[CLAMPED_LEAPS] += count_of(clamped)
+            status[CLAMPED_PATHS] += count_of(clamped & (load(rows, CLAMPED, i) == 0.0))
+            _renew(rows, CLAMPED, i, clamped, 1.0)
         store(rows, TIME, i, until)
 
 

@@ -10,6 +10,7 @@ from sensdask.kernels.lanes import (
     ACTIVE,
     ALARM,
     BORN,
+    CLAMPED,
     FAULT,
     GOAL,
     GOAL_NUMBER,
@@ -18,6 +19,7 @@ from sensdask.kernels.lanes import (
     LEAP,
     LEAP_END,
     SAMPLE,
+    STARTED,
     STATE,
     STEP_LIMIT,
     STEPS,
@@ -242,6 +244,8 @@ def _begin(
     rows[SAMPLE, lane], rows[BORN, lane] = batches[n, FOR_SAMPLE], status[ITERATION]
     rows[tags + _WEIGHT, lane], rows[tags + _ENTRY, lane] = batches[n, WEIGHT], entry
     rows[tags + _INTERVAL, lane] = batches[n, INTERVAL]
+    rows[CLAMPED, lane] = y.rows[CLAMPED, lane] = 0.0
+    status[STARTED] += 2  # paths
     for state in range(len(x.initial)):
         rows[STATE + state, lane] = y.rows[STATE + state, lane] = queue.states[origin, state]
     if pairing.channel[entry] >= 0:

@@ -8,6 +8,7 @@ from sensdask.kernels.lanes import (
     ACTIVE,
     ALARM,
     BORN,
+    CLAMPED,
     DIRECT,
     FAULT,
     GOAL,
@@ -174,7 +175,7 @@ def _begin(
     status[STARTED] += 1
     rows[TIME, lane] = rows[LAG, lane] = rows[LEAP_END, lane] = rows[GOAL_NUMBER, lane] = 0.0
     rows[GOAL, lane], rows[SAMPLE, lane] = course.goals[0], sample
-    rows[BORN, lane] = status[ITERATION]
+    rows[BORN, lane], rows[CLAMPED, lane] = status[ITERATION], 0.0
     for n in range(len(x.initial)):
         rows[STATE + n, lane] = x.initial[n]
     for row in range(scores.first_sum, scores.end_row):

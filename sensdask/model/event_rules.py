@@ -5,13 +5,20 @@ that they will assign) is part of the state, so an auxiliary path inherits it wi
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 from sensdask.model.dynamics import Dynamics
 from sensdask.model.network import LARGEST_COUNT
-from sensdask.symbolic.algebra import add, all_of, any_of, apply, combine, mul, select, sub
-from sensdask.symbolic.expr import COMPARISONS, TIME, ZERO, Expr, const, symbol, walk
+from sensdask.symbolic.algebra import add, all_of, any_of, apply, mul, select, sub
+from sensdask.symbolic.expr import TIME, ZERO, Expr, const, symbol
+from sensdask.symbolic.timing import read_at, with_instants
 
+LAST_TIME, NEXT_TIME = symbol(":last"), symbol(":next")  # observations: last < time <= next
+MOST_WAITING = 8  # triggerings of one event whose values can be kept
+_ROUNDING = 2.0**-50
+_SUMMED_ROUNDING = 2e-11  # of due = due + 0.1, done a million times
 _LARGEST_ASSIGNED_COUNT = LARGEST_COUNT / 2  # leaves room for any number of single firings
 _NEVER = const(math.inf)
 
@@ -22,41 +29,71 @@ class EventRules:
     unsettled: Expr  # whether another round is needed
     updates: dict[str, Expr]  # the state after one round, which fires at most one event
     invalid: Expr  # whether that round met a value that cannot be assigned, and left it out
-    alarm: Expr  # the next time at which a comparison with time may change
+    triggers: list[Expr]  # with their instants moved to observation times that they all but hit
 
 
-def event_rules(dynamics: Dynamics) -> EventRules:
+def event_rules(dynamics: Dynamics, times: Sequence[float]) -> EventRules:
+    """`times` are those at which paths are observed."""
     events = dynamics.network.events
+    assigned = {name for event in events for name in event.assignments}
     memory: dict[str, float] = {}
     updates: dict[str, Expr] = {}
     unsettled, invalid, triggers = [], [], []
-    one_comes_first = ZERO
+    one_comes_first, set_first = ZERO, set[str]()
     for n, event in enumerate(events):
-        trigger = apply("ne", dynamics.with_numbers(event.trigger), ZERO)
-        was, waits = symbol(f"{n}:was"), symbol(f"{n}:waits")
+        written = apply("ne", dynamics.with_numbers(event.trigger), ZERO)
+        triggers.append(with_instants(written, partial(_snapped, times)))
+        trigger = read_at(triggers[-1], TIME)
+        was, waits = symbol(f"{n}:was"), symbol(waiting_of(n))
         memory |= {was.name: float(event.initially_true), waits.name: 0.0}
-        triggers.append(trigger)
         unsettled += [apply("ne", trigger, was), waits]
 
         turns_true = apply("lt", was, trigger)
-        is_due = any_of(turns_true, waits if event.persistent else all_of(waits, trigger))
+        pending = add(turns_true, waits if event.persistent else mul(waits, trigger))
+        is_due = apply("lt", ZERO, pending)
         fires = all_of(is_due, apply("not", one_comes_first))
-        updates |= {was.name: trigger, waits.name: all_of(is_due, one_comes_first)}
+        updates |= {was.name: trigger, waits.name: sub(pending, fires)}
         one_comes_first = any_of(one_comes_first, is_due)
+        can_pile_up = event.persistent and not set_first.isdisjoint(trigger.symbols)
+        set_first.update(event.assignments)
 
         for target, formula in event.assignments.items():
             value = dynamics.with_numbers(formula)
             if event.values_from_trigger_time and n > 0:  # the first event never has to wait
-                saved = symbol(f"{n}:{target}:saved")
-                memory[saved.name] = 0.0
-                value = select(turns_true, value, saved)
-                updates[saved.name] = select(updates[waits.name], value, ZERO)
+                name = f"{n}:{target}:saved"
+                if can_pile_up and not assigned.isdisjoint(value.symbols):
+                    value, saved = _queued(name, value, turns_true, waits, fires)
+                    invalid.append(apply("lt", const(MOST_WAITING), updates[waits.name]))
+                else:
+                    value = select(turns_true, value, symbol(name))
+                    saved = {name: select(updates[waits.name], value, ZERO)}
+                memory |= dict.fromkeys(saved, 0.0)
+                updates |= saved
             value, valid = assignable(value, is_count=target in dynamics.network.species)
             invalid.append(all_of(fires, apply("not", valid)))
             before = updates.get(target, symbol(target))
             updates[target] = select(all_of(fires, valid), value, before)
-    alarm = _next_alarm([*triggers, *dynamics.laws])
-    return EventRules(memory, any_of(*unsettled), updates, any_of(*invalid), alarm)
+    return EventRules(memory, any_of(*unsettled), updates, any_of(*invalid), triggers)
+
+
+def waiting_of(event: int) -> str:
+    """The state that counts how often an event has been triggered and has yet to fire."""
+    return f"{event}:waits"
+
+
+def _queued(
+    name: str, value: Expr, joins: Expr, length: Expr, leaves: Expr
+) -> tuple[Expr, dict[str, Expr]]:
+    """The oldest of the values that wait to be assigned, and their queue after this round."""
+    places = [symbol(f"{name}:{place}") for place in range(MOST_WAITING)]
+    joined = [
+        select(all_of(joins, apply("eq", length, const(place))), value, held)
+        for place, held in enumerate([*places, ZERO])
+    ]
+    return joined[0], {
+        held.name: select(leaves, joined[place + 1], joined[place])
+        for place, held in enumerate(places)
+    }
 
 
 def assignable(value: Expr, is_count: bool) -> tuple[Expr, Expr]:
@@ -72,13 +109,19 @@ def assignable(value: Expr, is_count: bool) -> tuple[Expr, Expr]:
     )
 
 
-def _next_alarm(exprs: list[Expr]) -> Expr:
-    alarms = [_NEVER]
-    for node in walk(*(expr for expr in exprs if expr.uses_time)):
-        if node.op in COMPARISONS and TIME in node.args:
-            instant = node.args[node.args[0] == TIME]
-            # `time > b` changes only after b, so a path stops at b and at once again.
-            just_after = add(mul(const(1 + 2.0**-52), instant), const(1e-300))
-            later = select(apply("lt", TIME, just_after), just_after, _NEVER)
-            alarms.append(select(apply("lt", TIME, instant), instant, later))
-    return combine("min", alarms)
+def _snapped(times: Sequence[float], instant: Expr, turns_at: bool) -> Expr:
+    """An instant that only rounding keeps from an observation time, moved to that time.
+
+    It moves only if the observation would otherwise see the wrong side of it.
+    """
+    if instant.op == "const":
+        near, share = [const(min(times, key=lambda t: abs(t - instant.value)))], _ROUNDING
+    else:
+        near, share = [NEXT_TIME, LAST_TIME] if turns_at else [NEXT_TIME], _SUMMED_ROUNDING
+    moved = instant
+    for time in near:
+        earliest = mul(const(1 - share * (not turns_at)), time)
+        latest = mul(const(1 + share * turns_at), time)
+        is_near = all_of(apply("le", earliest, instant), apply("le", instant, latest))
+        moved = select(is_near, time, moved)
+    return moved

@@ -88,8 +88,7 @@ def _short_of_target(records: Sequence[Record]) -> str | None:
 def _clamped(records: Sequence[Record]) -> str | None:
     def share(record: Record) -> float:
         assert record.total is not None
-        sums = record.total.sums
-        return float(sums.get("clamped_leaps", 0) / np.maximum(sums.get("leaps", 0), 1))
+        return record.total.clamped_share("leaps", "paths", "auxiliaries")
 
     notable = [record for record in records if share(record) > NOTABLE_CLAMPED_SHARE]
     if not notable:
@@ -97,8 +96,8 @@ def _clamped(records: Sequence[Record]) -> str | None:
     notable.sort(key=share, reverse=True)
     listed = _examples(notable, lambda record: f"{share(record):.1%} in {record.describe()}")
     return (
-        f"A notable share of leaps overshot and was clamped at zero ({listed}), which biases the "
-        "estimates. Lower tau_max, or use the adaptive scheme or exact paths."
+        f"A notable share of paths had a leap that overshot and was clamped at zero ({listed}), "
+        "which biases the estimates. Lower tau_max, or use the adaptive scheme or exact paths."
     )
 
 

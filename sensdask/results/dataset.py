@@ -26,12 +26,13 @@ SWEEP_VARIABLES: dict[str, Any] = {
     "aux_paths": np.nan,
     "step": np.nan,
     "clamped": np.nan,
+    "clamped_paths": np.nan,
     "done": False,
     "converged": False,
     "choice": "",
 }
 SIMULATION_VARIABLES: dict[str, Any] = dict.fromkeys(
-    ("expectation", "variance", "stderr", "clamped", "cost"), np.nan
+    ("expectation", "variance", "stderr", "clamped", "clamped_paths", "cost"), np.nan
 )
 
 
@@ -98,6 +99,7 @@ def _path_statistics(record: Record) -> dict[str, Any]:
     values = {"cost": tally.sums["seconds"] / tally.count / max(len(record.thetas), 1)}
     if "scheme" in record.settings:
         values["clamped"] = tally.sums["clamped_leaps"] / np.maximum(tally.sums["leaps"], 1)
+        values["clamped_paths"] = tally.clamped_share("paths", "auxiliaries")
     return values
 
 

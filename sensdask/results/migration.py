@@ -10,6 +10,8 @@ UNBIASED_IN_FORMAT_1 = ("eipa", "gt", "cgt", "auto")
 
 
 def dataset(stored: xr.Dataset) -> xr.Dataset:
+    if "clamped" in stored and "clamped_paths" not in stored:
+        stored = stored.assign(clamped_paths=xr.full_like(stored["clamped"], np.nan))
     if stored.attrs["format_version"] > 1:
         return stored
     unbiased = np.isin(stored["method"].values.tolist(), UNBIASED_IN_FORMAT_1)

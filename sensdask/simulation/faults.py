@@ -9,7 +9,7 @@ from sensdask.errors import SimulationError
 from sensdask.kernels import lanes
 from sensdask.kernels.events import MOST_ROUNDS
 from sensdask.kernels.lanes import Path
-from sensdask.model.event_rules import assignable
+from sensdask.model.event_rules import MOST_WAITING, assignable, waiting_of
 from sensdask.model.network import flag_of, held_value_of
 from sensdask.simulation.job import Job
 from sensdask.simulation.lowering import Lowered
@@ -132,6 +132,13 @@ class _Scene:
 
     def bad_assignments(self) -> Iterator[str]:
         events = self.job.network.events
+        for n, event in enumerate(events):
+            if self.state[waiting_of(n)] > MOST_WAITING and event.values_from_trigger_time:
+                yield (
+                    f"Event {event.name} is triggered more than {MOST_WAITING} times before its "
+                    f"turn comes {self.place()}, and so many sets of values cannot be kept. Raise "
+                    "its priority, or give it fromTrigger = false."
+                )
         triggered = [e for e in events if self.value(self.dynamics.with_numbers(e.trigger))]
         for event in (*triggered, *events):
             for target, formula in event.assignments.items():

@@ -15,7 +15,7 @@ from sensdask.kernels.pairs import TAG_ROWS
 from sensdask.kernels.scores import Scores
 from sensdask.kernels.starts import LOOK_ROWS
 from sensdask.model.dynamics import Dynamics
-from sensdask.model.event_rules import event_rules
+from sensdask.model.event_rules import LAST_TIME, NEXT_TIME, event_rules
 from sensdask.model.structure import initial_state
 from sensdask.simulation.job import Job
 from sensdask.simulation.layout import Layout
@@ -24,6 +24,7 @@ from sensdask.symbolic.algebra import all_of, apply, combine, select, sub
 from sensdask.symbolic.assembler import Assembler
 from sensdask.symbolic.expr import TIME, ZERO, Expr, const, symbol
 from sensdask.symbolic.tape import ONES, FloatGrid, Program
+from sensdask.symbolic.timing import next_change, read_at
 
 _ALARM = symbol(":alarm")
 _CACHED_VALUES = 4096  # what the lanes use in every step should fit the first-level cache
@@ -93,7 +94,8 @@ def lower(
     and firings. Each of their score entries then has a row for its slope and one for its gains.
     """
     network, exact = job.network, job.scheme is None
-    rules = event_rules(dynamics)
+    rules = event_rules(dynamics, job.times)
+    alarm = next_change([*rules.triggers, *dynamics.laws])
     initial = initial_state(network) | rules.memory
     layout = Layout()
     state_row = dict(zip(initial, layout.take("state", len(initial)), strict=True))
@@ -119,21 +121,22 @@ def lower(
     layout.take("control", control_rows)
     inputs = {symbol(name): row for name, row in state_row.items()}
     inputs |= {TIME: lanes.TIME, _ALARM: lanes.ALARM}
+    inputs |= {LAST_TIME: lanes.LAST_TIME, NEXT_TIME: lanes.NEXT_TIME}
     assembler = Assembler(inputs, list(network.species), layout.size)
 
     results = _checked_rates(job, dynamics)
     jump_rows = []
     if not exact:
-        leap = _leap(job, dynamics, results, has_alarms=rules.alarm.uses_time)
+        leap = _leap(job, dynamics, results, has_alarms=alarm.uses_time)
         results = [*_cut_off(leap, dynamics), leap.step, *(leap.may_leap or [])]
         jump_rows = [[layout["jump"] + k, ONES] for k in range(len(leap.may_leap or []))]
-    rates = assembler.program(results)
-    slopes = assembler.program([entry.slope for entry in entries], follows_last=True)
+    rates = assembler.program([read_at(result, TIME) for result in results])
+    slopes = assembler.program([read_at(entry.slope, TIME) for entry in entries], follows_last=True)
     gains = list(zip(score_entries, gain_rows, strict=True))
     varying = [(entry, row) for entry, row in gains if entry.gain.op != "const"]
     terms = [entry.slope for entry in score_entries] + [entry.gain for entry, _ in varying]
     scores = Scores(
-        terms=assembler.program(terms, follows_last=True),
+        terms=assembler.program([read_at(term, TIME) for term in terms], follows_last=True),
         row=np.array([*slope_rows, *(row for _, row in varying)], np.int64),
         channel=np.array([entry.channel for entry, _ in varying], float),
         integral_row=integral_rows.start if counted else 0,
@@ -155,8 +158,8 @@ def lower(
         scale=np.ones(len(jump_rows)), factors=np.array(jump_rows, np.int64).reshape(-1, 2)
     )
     check = nothing
-    if network.events or rules.alarm.uses_time:
-        check = assembler.program([rules.unsettled], {lanes.ALARM: rules.alarm})
+    if network.events or alarm.uses_time:
+        check = assembler.program([rules.unsettled], {lanes.ALARM: alarm})
     updates = {state_row[name]: value for name, value in rules.updates.items()}
     one_round = assembler.program([rules.invalid], updates)
     output_program = assembler.program([dynamics.with_numbers(output) for output in outputs])
@@ -166,6 +169,7 @@ def lower(
     rows[lanes.STATE : lanes.STATE + states, 0] = list(initial.values())
     for constant, row in assembler.constant_rows.items():
         rows[row] = constant.value
+    snaps = any(NEXT_TIME.name in trigger.symbols for trigger in rules.triggers)
     steppings = (lanes.DIRECT, lanes.NEXT_REACTION) if exact else (lanes.LEAP, lanes.KEYED_LEAP)
     path = Path(
         rows=rows,
@@ -178,6 +182,7 @@ def lower(
         outputs=output_program,
         event_check=check,
         event_round=one_round,
+        times=np.array([-math.inf, *job.times, math.inf] if snaps else []),
         changes=_changes(changes, channels),
         leaping=Leaping(
             layout["rate"],

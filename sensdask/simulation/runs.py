@@ -1,5 +1,6 @@
 """Runs of paths and of pairs: their memory, and the loops that keep the kernels going."""
 
+from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property
 from threading import Event
@@ -235,6 +236,13 @@ def run_with_pairs(
 
 
 def leap_counts(*runs: PathRun | PairRun) -> dict[str, float]:
-    """All leaps, and those that were clamped, as sums for a tally."""
-    total = np.sum([run.status for run in runs], axis=0)
-    return {"leaps": float(total[lanes.LEAPS]), "clamped_leaps": float(total[lanes.CLAMPED_LEAPS])}
+    """All leaps and paths, and those that were clamped, as sums for a tally."""
+    sums: Counter[str] = Counter()
+    for run in runs:
+        is_auxiliary = isinstance(run, PairRun) and run.sides[0][0] is run.sides[1][0]
+        paths = "auxiliaries" if is_auxiliary else "paths"
+        sums["leaps"] += run.status[lanes.LEAPS]
+        sums["clamped_leaps"] += run.status[lanes.CLAMPED_LEAPS]
+        sums[paths] += run.status[lanes.STARTED]
+        sums[f"clamped_{paths}"] += run.status[lanes.CLAMPED_PATHS]
+    return {name: float(total) for name, total in sums.items()}

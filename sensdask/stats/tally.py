@@ -8,6 +8,8 @@ An estimator reports what it has under any names. Tasks, merging and the store c
 | expectation | moments | output, time | |
 | pairs | sum | theta, time | auxiliary pairs started in the interval up to each time |
 | leaps, clamped_leaps | sum | | |
+| paths, clamped_paths | sum | | main paths, and those with a clamped leap |
+| auxiliaries, clamped_auxiliaries | sum | | the same for auxiliary paths |
 | seconds | sum | | of CPU |
 """
 
@@ -39,6 +41,12 @@ class Tally:
     @property
     def expectation(self) -> Moments | None:
         return self.moments.get("expectation")
+
+    def clamped_share(self, *kinds: str) -> float:
+        """The greatest share that was clamped of these kinds, or NaN if none was counted."""
+        counted = [kind for kind in kinds if self.sums.get(kind, 0)]
+        shares = (float(self.sums[f"clamped_{kind}"] / self.sums[kind]) for kind in counted)
+        return max(shares, default=math.nan)
 
     def __add__(self, later: Tally) -> Tally:
         return Stack.of([later]).running_totals(self)[0]

@@ -1,51 +1,176 @@
-"""Bringing uses of time into the one form under which a rate is constant between known instants."""
+"""How an expression depends on time: in steps at instants that can be solved for, or otherwise.
+
+A part is stepwise if time enters it only as one whole side of a comparison, or through the floor of
+something linear in time. It is constant until its next change, at which paths stop.
+"""
+
+import math
+from collections.abc import Callable, Iterable
 
 from sensdask.errors import ModelError
-from sensdask.symbolic.algebra import add, all_of, any_of, apply, div, mul, neg, select, sub
+from sensdask.symbolic.algebra import (
+    CONDITIONS,
+    add,
+    all_of,
+    any_of,
+    apply,
+    combine,
+    div,
+    mul,
+    neg,
+    select,
+    sub,
+)
 from sensdask.symbolic.expr import COMPARISONS, ONE, TIME, ZERO, Expr, const, walk
 
-_Line = tuple[Expr, Expr]  # slope and intercept, as a function of time
+_Line = tuple[Expr, Expr]  # slope and intercept, as a function of time; both are stepwise
+_NEVER = const(math.inf)
+_SLACK = 2.0**-49  # floor(time/0.1) is 3 at time 0.3, though the quotient falls short of it
 
 
 def rate_in_time(law: Expr, reaction: str) -> Expr:
-    return _stepwise_in_time(
-        law,
-        f"The rate of reaction {reaction} depends on time, and only rates that change in steps are "
-        "supported. Use events, or piecewise(k1, time < 5, k2).",
-    )
+    law = _solved_for_time(law)
+    if not is_stepwise(law):
+        raise ModelError(f"The rate of reaction {reaction} depends on time other than in steps.")
+    return law
 
 
 def trigger_in_time(trigger: Expr, event: str) -> Expr:
-    return _stepwise_in_time(
-        trigger,
-        f"The trigger of event {event} depends on time in a way that cannot be solved for "
-        "the instant. Compare time itself. To repeat an event, write "
-        "'at (time >= due): due = due + 24'.",
-    )
+    trigger = _solved_for_time(trigger)
+    stepwise, gliding = _Parts([trigger]).stepwise, {TIME}
+    for node in walk(trigger):
+        values = node.args[1:] if node.op == "select" else node.args
+        if node in stepwise or gliding.isdisjoint(values):
+            continue
+        if node.op in ("eq", "ne"):
+            raise ModelError(
+                f"The trigger of event {event} tests a continuous function of time for equality, "
+                "which rounding would let pass unseen. Use >= or <=."
+            )
+        if node.op not in (*CONDITIONS, "floor"):
+            gliding.add(node)
+    if not is_stepwise(trigger):
+        raise ModelError(f"The trigger of event {event} depends on time other than in steps.")
+    return trigger
 
 
-def _stepwise_in_time(expr: Expr, problem: str) -> Expr:
-    """Rewrite each comparison with time as `time op x` or `x op time`; refuse any other use."""
+def is_stepwise(*exprs: Expr) -> bool:
+    timed = [expr for expr in exprs if expr.uses_time]
+    return _Parts(timed).stepwise.issuperset(timed)
+
+
+def read_at(expr: Expr, when: Expr) -> Expr:
+    """The value at `when`, which is not past the next change. Stepwise parts are read at time."""
     if not expr.uses_time:
         return expr
-    steps: dict[Expr, Expr] = {}  # nodes that are constant between instants
-    lines: dict[Expr, _Line] = {}  # nodes that are linear in time
+    parts = _Parts([expr])
+    now: dict[Expr, Expr] = {}
+    later: dict[Expr, Expr] = {TIME: when}
     for node in walk(expr):
-        if not node.uses_time:
-            steps[node], lines[node] = node, (ZERO, node)
-        elif node == TIME:
-            lines[node] = ONE, ZERO
-        elif all(arg in steps for arg in node.args):
-            steps[node] = apply(node.op, *(steps[arg] for arg in node.args))
-        elif all(arg in lines for arg in node.args):
-            args = [lines[arg] for arg in node.args]
-            if node.op in COMPARISONS:
-                steps[node] = _solved(node.op, *args)
-            elif line := _line(node.op, args):
-                lines[node] = line
-    if expr not in steps:
-        raise ModelError(problem)
-    return steps[expr]
+        if not (node.args and node.uses_time):
+            now[node] = node
+        elif node in parts.floors:
+            slope, intercept = (read_at(part, TIME) for part in parts.floors[node])
+            now[node] = apply("floor", add(now[node.args[0]], _slack(slope, intercept)))
+        else:
+            now[node] = apply(node.op, *(now[arg] for arg in node.args))
+        if node in parts.stepwise:
+            later[node] = now[node]
+        elif node.args:
+            later[node] = apply(node.op, *(later[arg] for arg in node.args))
+    return later[expr]
+
+
+def next_change(exprs: Iterable[Expr]) -> Expr:
+    """The next time at which a stepwise part may change."""
+    parts, alarms = _Parts(exprs), [_NEVER]
+    for node in parts.comparisons:
+        instant = read_at(node.args[node.args[0] == TIME], TIME)
+        # `time > b` changes only after b, so a path stops at b and at once again.
+        just_after = add(mul(const(1 + 2.0**-52), instant), const(1e-300))
+        later = select(apply("lt", TIME, just_after), just_after, _NEVER)
+        alarms.append(select(apply("lt", TIME, instant), instant, later))
+    for node, line in parts.floors.items():
+        slope, intercept = (read_at(part, TIME) for part in line)
+        edge = add(read_at(node, TIME), apply("lt", ZERO, slope))
+        slack = div(mul(const(2), _slack(slope, intercept)), apply("abs", slope))
+        alarm = apply("max", _over(sub(edge, intercept), slope), add(TIME, slack, const(1e-300)))
+        alarms.append(select(apply("eq", slope, ZERO), _NEVER, alarm))
+    return combine("min", alarms)
+
+
+def with_instants(expr: Expr, moved: Callable[[Expr, bool], Expr]) -> Expr:
+    """Replace each instant b by moved(b, whether its comparison turns at b or just after it)."""
+    comparisons = set(_Parts([expr]).comparisons)
+    new: dict[Expr, Expr] = {}
+    for node in walk(expr):
+        args = [new[arg] for arg in node.args]
+        side = int(node in comparisons and node.args[0] == TIME)
+        if node in comparisons and node.op in ("lt", "le"):
+            args[side] = moved(args[side], (node.op == "le") == (side == 0))
+        new[node] = node if tuple(args) == node.args else apply(node.op, *args)
+        if node in comparisons and node.op in ("eq", "ne"):
+            first, last = moved(args[side], True), moved(args[side], False)
+            if first != last:
+                new[node] = _between(node.op, first, last)
+    return new[expr]
+
+
+def _between(op: str, first: Expr, last: Expr) -> Expr:
+    """`time op instant` for eq or ne, where the instant lasts from `first` to `last`."""
+    hit = all_of(apply("le", first, TIME), apply("le", TIME, last))
+    return hit if op == "eq" else apply("not", hit)
+
+
+def _slack(slope: Expr, intercept: Expr) -> Expr:
+    size = add(mul(apply("abs", slope), TIME), apply("abs", intercept))
+    return mul(const(_SLACK), size)
+
+
+class _Parts:
+    """The subexpressions that are stepwise or linear in time, and those that make the steps."""
+
+    def __init__(self, exprs: Iterable[Expr] = ()) -> None:
+        self.stepwise: set[Expr] = set()
+        self.lines: dict[Expr, _Line] = {TIME: (ONE, ZERO)}
+        self.comparisons: list[Expr] = []
+        self.floors: dict[Expr, _Line] = {}
+        self.take_in(*(expr for expr in exprs if expr.uses_time))
+
+    def take_in(self, *exprs: Expr) -> None:
+        for node in walk(*exprs):
+            if node not in self.lines:
+                self._classify(node)
+
+    def _classify(self, node: Expr) -> None:
+        moving = [arg for arg in node.args if arg not in self.stepwise]
+        if moving == [TIME] and node.op in COMPARISONS:
+            self.comparisons.append(node)
+        elif moving and node.op == "floor" and moving[0] in self.lines:
+            self.floors[node] = self.lines[moving[0]]
+        elif moving:
+            lines = [self.lines[arg] for arg in node.args if arg in self.lines]
+            if len(lines) == len(node.args) and (line := _line(node.op, lines)):
+                self.lines[node] = line
+            return
+        self.stepwise.add(node)
+        self.lines[node] = ZERO, node
+
+
+def _solved_for_time(expr: Expr) -> Expr:
+    """Rewrite each comparison that is linear in time as `time op x` or `x op time`."""
+    if not expr.uses_time:
+        return expr
+    parts = _Parts()
+    new: dict[Expr, Expr] = {}
+    for node in walk(expr):
+        args = [new[arg] for arg in node.args]
+        new[node] = apply(node.op, *args) if args and node.uses_time else node
+        if node.op in COMPARISONS and node.uses_time:
+            parts.take_in(*args)
+            if all(arg in parts.lines for arg in args) and not parts.stepwise.issuperset(args):
+                new[node] = _solved(node.op, *(parts.lines[arg] for arg in args))
+    return new[expr]
 
 
 def _line(op: str, args: list[_Line]) -> _Line | None:
@@ -65,6 +190,11 @@ def _line(op: str, args: list[_Line]) -> _Line | None:
 
 def _solved(op: str, left: _Line, right: _Line) -> Expr:
     slope, gap = sub(left[0], right[0]), sub(right[1], left[1])
+    if op in ("eq", "ne") and any(n.op == "floor" and n.uses_time for n in walk(gap)):
+        # As in rem(time, 0.1) == 0: the floor may turn a rounding after the instant that it gives.
+        instant = _over(gap, slope)
+        hit = _between(op, instant, mul(const(1 + 2 * _SLACK), instant))
+        return select(apply("eq", slope, ZERO), apply(op, ZERO, gap), hit)
     if slope.op == "const" and slope.value < 0:
         return apply(op, _over(sub(left[1], right[1]), neg(slope)), TIME)
     level = apply("eq", slope, ZERO)

@@ -43,7 +43,6 @@ def test_comparisons_are_solved_for_time(condition, before, after):
     [
         ("r: => Y; k*time", "reaction r depends on time"),
         ("r: => Y; piecewise(time, time < 1, 1)", "reaction r depends on time"),
-        ("r: => Y; piecewise(1, rem(time, 24) < 12, 0)", "reaction r depends on time"),
         ("e: at (time^2 > 4): X = 0", "event e depends on time"),
         ("e: at 2 after (X > 4): X = 0", "Event e has a delay"),
         ("e: at (X > 4), priority = Y: X = 0", "priority of event e, which changes"),

@@ -104,3 +104,84 @@ def test_a_reset_against_the_master_equation(settings):
 def test_impossible_events_are_named(event, words):
     with pytest.raises(sd.SimulationError, match=words):
         run(f"=> X; 5\n X = 0\n {event}", "simulate", "X", 5, samples=100)
+
+
+LEAPS = [{}, {"scheme": "euler", "tau_max": 0.7}, {"scheme": "adaptive"}]
+
+
+@pytest.mark.parametrize("leaps", LEAPS, ids=str)
+@pytest.mark.parametrize(("sign", "late"), [(">=", 0), ("==", 0), (">", 1)])
+def test_summed_rounding_does_not_move_a_dose_past_an_observation(sign, late, leaps):
+    """The sums of 0.1 fall on either side of these times."""
+    events = f"due = 0.1\n at (time {sign} due): X = X + 1, due = due + 0.1"
+    doses = [3, 8, 10, 30, 31, 1000]
+    assert final(events, "X", [n / 10 for n in doses], **leaps) == [[n - late for n in doses]]
+
+
+def test_an_event_that_is_moved_to_an_observation_fires_once():
+    events = "due = 1\n at (time >= 0.1): due = 0.1 + 0.2\n at (time >= due): X = X + 1"
+    assert final(events, "X", [0.3, 0.3 + 1e-13, 0.3 + 1e-12, 2]) == [[1, 1, 1, 1]]
+
+
+def test_a_constant_instant_moves_by_rounding_only():
+    events = "at (time >= 3*0.1): a = 1\n at (time > 0.7 - 0.4): b = 1"
+    assert final(events, ["a", "b"], [0.3 - 1e-13, 0.3, 0.3 + 1e-13]) == [[0, 1, 1], [0, 0, 1]]
+
+
+@pytest.mark.parametrize("leaps", LEAPS, ids=str)
+@pytest.mark.parametrize(
+    ("trigger", "late"),
+    [
+        ("rem(time, 0.1) < 0.05", 0),
+        ("rem(time, 0.1) == 0", 0),
+        ("time - 0.1*floor(time/0.1) <= 0.01", 0),
+        ("floor(time/0.1) > X", 0),
+        ("ceil(time/0.1) > X + 1", 1),
+    ],
+)
+def test_periodic_triggers(trigger, late, leaps):
+    doses = [3, 6, 7, 12, 500]
+    found = final(f"at ({trigger}): X = X + 1", "X", [n / 10 for n in doses], **leaps)
+    assert found == [[n - late for n in doses]]
+
+
+@pytest.mark.parametrize("settings", [*EXACT, {"method": "ecfd"}, {"method": "ecrp"}], ids=str)
+def test_both_paths_of_a_pair_see_a_dose_at_an_observation(settings):
+    model = "=> X; k\n X = 0; k = 1; due = 0.1\n at (time >= due): X = 2*X, due = due + 0.1"
+    tally = run(model, outputs="X", times=0.3, thetas="k", samples=30_000, h=1, **settings)
+    assert_agrees(tally.sensitivity, 0.1 * (8 + 4 + 2), power=0.2)
+
+
+def toggles(times):
+    """Events that turn `a` on so many times, while `b` counts, before any other has its turn."""
+    return f"""
+    at (time >= 1 && a == 0 && b < {times}), priority = 3: a = 1, b = b + 1
+    at (a == 1), priority = 2: a = 0
+    """
+
+
+@pytest.mark.parametrize(
+    ("flags", "formula", "times", "expected"),
+    [
+        ("fromTrigger = false", "c + 1", 20, 20),
+        ("fromTrigger = true", "c + 1", 3, 1),
+        ("fromTrigger = true", "b", 8, 8),
+        ("persistent = false", "c + 1", 3, 0),
+    ],
+)
+def test_an_event_is_queued_once_for_each_triggering(flags, formula, times, expected):
+    events = toggles(times) + f"at (a > 0), priority = 1, {flags}: c = {formula}"
+    assert final(events, "c", 2) == [[expected]]
+
+
+def test_each_triggering_keeps_its_own_values():
+    events = """
+    at (a > 0), priority = 1: c = b
+    at (c > 0), priority = 5, fromTrigger = false: X = 10*X + c, c = 0
+    """
+    assert final(toggles(4) + events, "X", 2) == [[1234]]
+
+
+def test_too_many_waiting_values_are_refused():
+    with pytest.raises(sd.SimulationError, match="Event late is triggered more than 8 times"):
+        final(toggles(9) + "late: at (a > 0), priority = 1: c = b", "c", 2)
