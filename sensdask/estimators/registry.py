@@ -1,6 +1,6 @@
 """The one list of methods."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
 from threading import Event
@@ -9,13 +9,15 @@ from time import thread_time
 from numpy.random import SeedSequence
 
 from sensdask.estimators import finite_difference as fd
-from sensdask.estimators import girsanov, ipa, plain
+from sensdask.estimators import girsanov, initial_count, ipa, plain
 from sensdask.estimators.auto import sampling as auto
 from sensdask.estimators.estimator import Estimator
 from sensdask.estimators.settings import Trait
+from sensdask.estimators.time_zero import from_time_zero
 from sensdask.kernels.numba_support.compiling import load
 from sensdask.kernels.pairs import advance_pairs
 from sensdask.kernels.paths import advance_paths
+from sensdask.model.network import started_species
 from sensdask.simulation.job import Job
 from sensdask.stats.tally import Tally
 from sensdask.stats.tuning import Tuning
@@ -28,6 +30,7 @@ _CGT = partial(girsanov.prepare, centred=True), girsanov.sample
 _SHARED = partial(Estimator, unbiased=True, shares_paths=True)
 
 PLAIN = Estimator("simulate", plain.prepare, plain.sample, Trait.LEAPS)
+_INITIAL_COUNT = Estimator("init", initial_count.prepare, initial_count.sample, Trait.LEAPS)
 
 ESTIMATORS = {
     estimator.name: estimator
@@ -47,8 +50,16 @@ ESTIMATORS = {
 }
 
 
-def estimator_of(method: str) -> Estimator:
+def estimator_of(method: str, thetas: Sequence[str] = ()) -> Estimator:
+    """One estimator serves every method for init(X), which is a job's only theta."""
+    if any(map(started_species, thetas)):
+        return _INITIAL_COUNT
     return PLAIN if method == PLAIN.name else ESTIMATORS[method]
+
+
+def _estimator_for(job: Job) -> Estimator:
+    estimator = estimator_of(job.method, job.thetas)
+    return from_time_zero(estimator) if job.thetas and job.times[0] == 0 else estimator
 
 
 def load_kernels(announce: Callable[[str], None] | None = None) -> None:
@@ -58,12 +69,12 @@ def load_kernels(announce: Callable[[str], None] | None = None) -> None:
 
 def prepare(job: Job, seed: SeedSequence, stop: Event) -> Tuning:
     """The pilot of the job's method."""
-    return estimator_of(job.method).prepare(job, seed, stop)
+    return _estimator_for(job).prepare(job, seed, stop)
 
 
 def sample(job: Job, tuning: Tuning, samples: int, seed: SeedSequence, stop: Event) -> Tally:
     """One block by the job's method, with its cost."""
     load_kernels()  # which is no part of that
     began = thread_time()
-    tally = estimator_of(job.method).sample(job, tuning, samples, seed, stop)
+    tally = _estimator_for(job).sample(job, tuning, samples, seed, stop)
     return replace(tally, sums={"seconds": thread_time() - began, **tally.sums})

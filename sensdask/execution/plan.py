@@ -67,7 +67,7 @@ def plan(request: Request, stored: Iterable[Record] = ()) -> tuple[list[Work], l
 
 def _identity(record: Record, problem: list[Any]) -> int:
     """A hash of all that the samples depend on, which leaves out the budget and max_steps."""
-    thetas = () if estimator_of(record.method).ignores_thetas else record.thetas
+    thetas = () if estimator_of(record.method, record.thetas).ignores_thetas else record.thetas
     text = json.dumps([record.method, thetas, record.settings, problem], sort_keys=True)
     return int.from_bytes(hashlib.sha256(text.encode()).digest()[:16])
 
@@ -75,21 +75,25 @@ def _identity(record: Record, problem: list[Any]) -> int:
 def _wanted(request: Request, network: Network) -> Iterable[Record]:
     """One empty record per family of jobs, with all the thetas that are asked of it."""
     grid = request.grid
-    values = {
-        name: network.parameters[name]
-        for name in grid.value_axes
-        if network.parameters[name] != grid.parameters[name]
-    }
+    values = grid.departures(network)
     for method in grid.axes.get("method", [PLAIN.name]):
         thetas: defaultdict[tuple, list[str]] = defaultdict(list)
+        starts = {}  # each init(X) is a job of its own
         for labels in _labels(request, method):
             if "theta" not in grid.axes:
                 thetas[tuple(completed(labels, 0.0).items())] = []
             for theta in grid.axes.get("theta", ()):
+                if theta in grid.starts:
+                    used = estimator_of(method, [theta]).settings
+                    own = completed({name: labels[name] for name in labels if name in used}, 0.0)
+                    starts[theta, tuple(own.items())] = own
+                    continue
                 thetas[tuple(completed(labels, network.parameters[theta]).items())].append(theta)
         for items, names in thetas.items():
             distinct = tuple(dict.fromkeys(names))
             yield Record(method, distinct, dict(items), values, request.target, SAMPLER_VERSION)
+        for (theta, _), own in starts.items():
+            yield Record(method, (theta,), own, values, request.target, SAMPLER_VERSION)
 
 
 def _labels(request: Request, method: str) -> Iterator[dict[str, Any]]:
@@ -105,7 +109,7 @@ def _match(wanted: Record, stored: list[Record]) -> Iterator[Record]:
     if not wanted.thetas:
         yield wanted
         return
-    shares_paths = estimator_of(wanted.method).shares_paths
+    shares_paths = estimator_of(wanted.method, wanted.thetas).shares_paths
     missing = dict.fromkeys(wanted.thetas)
     taken = [record for record in stored if not missing.keys().isdisjoint(record.thetas)]
     stored[:] = [record for record in stored if missing.keys().isdisjoint(record.thetas)]

@@ -71,17 +71,19 @@ def sweep(
 
     Args:
         model: a Model, a bundled name, or the path of an SBML or Antimony file.
-        outputs: expressions in counts and parameters. Default: every species.
-        times: when to observe them. Required.
+        outputs: expressions in counts, [concentrations] and parameters. Default: every species.
+        times: when to observe them, from 0 on. Required.
         theta: the parameters to differentiate by. Default: all that have a derivative.
-        methods: eipa (the default), auto, gt, cgt, ecfd, ecrp, tauipa, taucfd or taucrp.
+            "init(X)" gives the change from one more X at the start.
+        methods: eipa (the default), auto, guided, gt, cgt, ecfd, ecrp, eifd, tauipa, taucfd or
+            taucrp.
         tau_max: the step of the tau methods; with the adaptive scheme, an optional cap.
         M0: IPA's expected number of auxiliary pairs per sample. Default: 10.
         h: finite differences compare theta - h/2 with theta + h/2. Default: |theta| / 10.
         scheme: how the tau methods leap: euler (the default), midpoint or adaptive.
         epsilon: the adaptive scheme's tolerance.
         aux_tau_max: the step of tauipa's auxiliary paths. Default: tau_max.
-        values: parameter values to override or sweep, by name.
+        values: parameter values to override or sweep, by name, and initial counts as "init(X)".
         samples: per job. Default: 10,000; with rtol or atol it is the cap, by default 1,000,000.
         rtol, atol: stop a job once stderr <= atol + rtol * |sensitivity| for all its estimates.
         seed: default: the store's, else drawn. It is recorded in `attrs["seed"]`.
@@ -138,8 +140,8 @@ def simulate(
 ) -> xr.Dataset:
     """The `expectation`, `variance` and `stderr` of outputs over (`output`, `time`).
 
-    Paths are exact unless `tau_max` or `scheme` is given. The keywords are those of `sweep`, and
-    `times` may include 0. A setting given as a list becomes a further dimension.
+    Paths are exact unless `tau_max` or `scheme` is given. The keywords are those of `sweep`.
+    A setting given as a list becomes a further dimension.
     """
     given = _given(simulate, locals())
     where = _where({"client": client, "workers": workers})

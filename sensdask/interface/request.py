@@ -4,7 +4,7 @@ import itertools
 import math
 import secrets
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from sensdask import scalars
@@ -14,8 +14,8 @@ from sensdask.estimators.settings import AXES, SETTINGS
 from sensdask.execution.plan import Request
 from sensdask.interface.steps import check_steps
 from sensdask.model.model import Model
-from sensdask.model.network import flag_of
-from sensdask.results.grid import VALUE_SUFFIX, Grid
+from sensdask.model.network import flag_of, started_species
+from sensdask.results.grid import VALUE_SUFFIX, Grid, dimension_of
 from sensdask.results.record import Target
 from sensdask.simulation.job import DEFAULT_MAX_STEPS
 from sensdask.simulation.schemes import SCHEMES
@@ -56,7 +56,7 @@ def sweep_request(model: Model, given: Mapping[str, Any]) -> Request:
     _check_schemes(methods, settings, given)
     if "scheme" in used_settings(methods):
         _check_triggers(model, settings["scheme"])
-    times = _times(given, scalars.positive)
+    times = _times(given)
     values = _values(given.get("values", {}))
     outputs = _outputs(model, given)
     first = model.with_values({name: labels[0] for name, labels in values.items()})
@@ -68,8 +68,24 @@ def sweep_request(model: Model, given: Mapping[str, Any]) -> Request:
     )
     if "h" in used_settings(methods):
         for network in request.networks:
-            check_steps(network, thetas, settings["h"], times[-1])
+            parameters = [theta for theta in thetas if theta in network.parameters]
+            check_steps(network, parameters, settings["h"], times[-1])
+    _warn_of_unused(methods, request, given)
     return request
+
+
+def _warn_of_unused(methods: tuple[str, ...], request: Request, given: Mapping[str, Any]) -> None:
+    """Results record some defaults whatever the method, and repeating those is no mistake."""
+    for name in (name for name in SETTINGS if name in given and name not in used_settings(methods)):
+        labels = request.grid.axes.get(name) or (request.fixed[name],)
+        if labels == (SETTINGS[name].default,) and name in {*ALWAYS_THERE, *request.fixed}:
+            continue
+        users = [method for method in registry.ESTIMATORS if name in used_settings([method])]
+        message = (
+            f"{name} has no effect, as no chosen method ({', '.join(methods)}) uses it. Add one of "
+            f"{', '.join(users)} to methods, or leave {name} out."
+        )
+        warnings.warn(message, SensdaskWarning, stacklevel=5)
 
 
 def simulation_request(model: Model, given: Mapping[str, Any]) -> Request:
@@ -79,7 +95,7 @@ def simulation_request(model: Model, given: Mapping[str, Any]) -> Request:
         _check_step_is_given("simulate", scheme, settings)
     _check_epsilon_is_used(settings, given)
     _check_triggers(model, settings.get("scheme", ()))
-    times = _times(given, scalars.not_negative)
+    times = _times(given)
     values = _values(given.get("values", {}))
     return _request(model, given, settings, values, _outputs(model, given), times, ())
 
@@ -88,7 +104,14 @@ def used_settings(methods: Iterable[str]) -> set[str]:
     return {name for method in methods for name in registry.ESTIMATORS[method].settings}
 
 
-def check_size(grid: Grid) -> None:
+def check_grid(grid: Grid) -> None:
+    for axis in grid.axes:
+        if (dimension := dimension_of(axis)) != axis and dimension in grid.axes:
+            first, second = (name.removesuffix(VALUE_SUFFIX) for name in (axis, dimension))
+            raise SettingsError(
+                f"The values of {first} and of the parameter {second} would both be the coordinate "
+                f"{dimension}. Vary only one of them, or rename the parameter."
+            )
     estimates = math.prod(grid.sizes.values())
     if estimates > scalars.MOST_ESTIMATES:
         factors = " × ".join(f"{size:,} {name}" for name, size in grid.sizes.items() if size > 1)
@@ -109,14 +132,17 @@ def _request(
 ) -> Request:
     listed = {name for name in AXES if scalars.is_list(given.get(name))}
     listed |= {name + VALUE_SUFFIX for name in values if scalars.is_list(given["values"][name])}
+    named = {name: started_species(name) or "" for name in (*axes.get("theta", ()), *values)}
+    counts = model.network.species
     grid = Grid(
         axes=axes | {name + VALUE_SUFFIX: labels for name, labels in values.items()},
         listed=frozenset(listed.union(always_dimensions)),
         outputs=tuple(outputs),
         times=times,
         parameters=model.network.parameters,
+        starts={name: counts[species] for name, species in named.items() if species in counts},
     )
-    check_size(grid)
+    check_grid(grid)
     _check_job_count(grid)
     target = _target(given)
     # A drawn seed fits the 32-bit integers of netCDF 3.
@@ -215,10 +241,10 @@ def _check_epsilon_is_used(axes: Mapping[str, tuple[Any, ...]], given: Mapping[s
         )
 
 
-def _times(given: Mapping[str, Any], read: Callable[[str, Any], float]) -> tuple[float, ...]:
+def _times(given: Mapping[str, Any]) -> tuple[float, ...]:
     if "times" not in given:
         raise SettingsError("times is missing. Say when to observe, such as times = [5, 10].")
-    return tuple(sorted(scalars.axis("times", given["times"], read)))
+    return tuple(sorted(scalars.axis("times", given["times"], scalars.not_negative)))
 
 
 def _values(given: Any) -> dict[str, tuple[float, ...]]:

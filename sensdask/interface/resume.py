@@ -11,7 +11,7 @@ from typing import Any
 from sensdask.errors import SensdaskWarning, StoreError
 from sensdask.estimators.registry import ESTIMATORS
 from sensdask.execution.plan import Request, Work, plan
-from sensdask.interface.request import ALWAYS_THERE, check_size, used_settings
+from sensdask.interface.request import ALWAYS_THERE, check_grid, used_settings
 from sensdask.model.model import Model
 from sensdask.model.network import Network
 from sensdask.model.structure import fingerprint
@@ -50,7 +50,7 @@ def resume(
     )
     unused = ALWAYS_THERE - given.keys() - used_settings(request.grid.axes["method"])
     grid = stored.grid.extended(request.grid, stored.records, unused)
-    check_size(grid)
+    check_grid(grid)
     works, others = plan(request, stored.records)
     attrs = _attrs(stored_model, request, json.loads(stored.attrs["history"]))
 

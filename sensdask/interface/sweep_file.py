@@ -80,6 +80,7 @@ def _hint(text: str, error: ValueError) -> str:
     line = (lines[int(found[1]) - 1] if found else text.rstrip().rpartition("\n")[2]).strip()
     hints = {
         r"^<|=>|->": 'This looks like a model. A sweep file names one, as in model = "m.xml".',
+        r"^init\(": 'Put the key in quotes, as in "init(X)" = 10.',
         "[“”‘’„]": "Use straight quotes.",
         "[−–]": "Use a plain hyphen for a minus sign.",
         r'"[^"]*\\': "Write a path with forward slashes, or in single quotes.",

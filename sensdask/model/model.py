@@ -12,12 +12,13 @@ from typing import Any
 from sensdask.errors import ModelError, SensdaskWarning, SettingsError, unknown_name
 from sensdask.model import description, serialization
 from sensdask.model.building.assembly import Assembly, assemble
-from sensdask.model.network import Network
+from sensdask.model.building.checks import is_whole
+from sensdask.model.network import LARGEST_COUNT, Network, start_of, started_species
 from sensdask.model.reading.reaction import Reaction, as_number, draft_from_python
 from sensdask.model.thetas import obstacles, reachable_kinks
 from sensdask.symbolic.algebra import div, substitute
-from sensdask.symbolic.expr import Expr, symbol
-from sensdask.symbolic.printing import to_text
+from sensdask.symbolic.expr import Expr, const, symbol
+from sensdask.symbolic.printing import number_text, to_text
 from sensdask.symbolic.tokens import clean_text
 
 __all__ = ["Model", "Reaction"]
@@ -155,15 +156,28 @@ class Model:
         }
 
     def with_values(self, values: Mapping[str, float]) -> Model:
-        """A copy with other parameter values. What is derived from them follows."""
-        parameters = dict(self.network.parameters)
+        """A copy with other values of parameters, or of initial counts, which are named init(X).
+
+        What is derived from a parameter follows it. Nothing follows a count.
+        """
+        parameters, counts = dict(self.network.parameters), dict(self.network.species)
         for name, value in values.items():
             self._check_parameter(name)
             try:
-                parameters[name] = as_number(value, f"the value of {name}")
+                number = as_number(value, f"the value of {name}")
             except ModelError as error:
                 raise SettingsError(str(error)) from None
-        assembly = replace(self._assembly, network=replace(self.network, parameters=parameters))
+            if not (species := started_species(name)):
+                parameters[name] = number
+            elif 0 <= number <= LARGEST_COUNT and is_whole(number):
+                counts[species] = const(round(number))
+            else:
+                raise SettingsError(
+                    f"{name} is a count of molecules, so it cannot be {number_text(number)}. Give "
+                    "a whole number from 0 to 2^53."
+                )
+        network = replace(self.network, parameters=parameters, species=counts)
+        assembly = replace(self._assembly, network=network)
         assembly.check_values()
         return self._of(assembly)
 
@@ -182,7 +196,7 @@ class Model:
         return kept, {name: reasons[name] for name in names if name in reasons}
 
     def check_theta(self, name: str, outputs: Iterable[Expr] = ()) -> None:
-        """Raise unless the outputs can be differentiated by `name`.
+        """Raise unless the outputs can be differentiated by `name`, or it is an init(X).
 
         A kink of min, max or abs passes: it is an error only once a path sits on it.
         """
@@ -208,11 +222,23 @@ class Model:
             )
         if name in parameters:
             return
-        if name in assembly.species:
+        species = started_species(str(name))
+        if species in self.network.species:
+            return
+        if name in self.network.species:
             raise SettingsError(
-                f"{name} is a species, not a parameter. To vary its initial amount, write "
-                f"{name} = {name}_0 in the model and vary the parameter {name}_0."
+                f"{name} is a species, not a parameter. For its initial count, write "
+                f"{start_of(name)}."
             )
+        if (held := species or name) in assembly.species:
+            raise SettingsError(
+                f"{held} is a species that is constant or set by a rule, so it is neither a "
+                f"parameter nor a count. To vary a constant one, write {held} = {held}_0 in the "
+                f"model and vary the parameter {held}_0."
+            )
+        if species is not None:
+            unknown = unknown_name("species", species, self.network.species)
+            raise SettingsError(f"Cannot use {name}. {unknown}")
         if name in assembly.definitions:
             formula = assembly.definitions[name]
             sources = ", ".join(n for n in parameters if n in formula.symbols)

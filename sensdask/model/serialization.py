@@ -16,23 +16,51 @@ def _number(value: float | None) -> float | str | None:
     return value if value is None or math.isfinite(value) else repr(value)  # JSON has no infinity
 
 
-def to_json(assembly: Assembly) -> dict[str, Any]:
-    network = assembly.network
-    rows: dict[Expr, int] = {}
+class _Table:
+    def __init__(self) -> None:
+        self._rows: dict[Expr, int] = {}
 
-    def row(expr: Expr) -> int:
+    def row(self, expr: Expr) -> int:
         for node in walk(expr):
-            rows.setdefault(node, len(rows))
-        return rows[expr]
+            self._rows.setdefault(node, len(self._rows))
+        return self._rows[expr]
 
-    def named(exprs: Mapping[str, Expr]) -> list[list[Any]]:  # stores may sort the keys of a dict
-        return [[name, row(expr)] for name, expr in exprs.items()]
+    def named(self, exprs: Mapping[str, Expr]) -> list[list[Any]]:
+        """A list, as stores may sort the keys of a dict."""
+        return [[name, self.row(expr)] for name, expr in exprs.items()]
 
-    def cells(node: Expr) -> list[Any]:
-        if node.op in ("const", "symbol"):
-            return [node.op, node.name or _number(node.value)]
-        return [node.op, *(rows[arg] for arg in node.args)]
+    def cells(self) -> list[list[Any]]:
+        return [
+            [node.op, node.name or _number(node.value)]
+            if node.op in ("const", "symbol")
+            else [node.op, *(self._rows[arg] for arg in node.args)]
+            for node in self._rows
+        ]
 
+
+def _expressions(table: list[list[Any]]) -> list[Expr]:
+    rows: list[Expr] = []
+    for op, *cells in table:
+        if op in ("const", "symbol"):
+            rows.append(const(float(cells[0])) if op == "const" else symbol(cells[0]))
+        else:
+            rows.append(Expr(op, tuple(rows[index] for index in cells)))
+    return rows
+
+
+def formulas_to_json(formulas: Mapping[str, Expr]) -> dict[str, Any]:
+    table = _Table()
+    return {"names": table.named(formulas), "expressions": table.cells()}
+
+
+def formulas_from_json(data: Mapping[str, Any]) -> dict[str, Expr]:
+    rows = _expressions(data["expressions"])
+    return {name: rows[index] for name, index in data["names"]}
+
+
+def to_json(assembly: Assembly) -> dict[str, Any]:
+    network, table = assembly.network, _Table()
+    row, named = table.row, table.named
     data = {
         "format": _FORMAT,
         "name": assembly.name,
@@ -62,7 +90,7 @@ def to_json(assembly: Assembly) -> dict[str, Any]:
         "unconsumed": [[row(amount) for amount in c.unconsumed] for c in network.channels],
         "volumes": named(assembly.volumes),
     }
-    return data | {"expressions": [cells(node) for node in rows]}
+    return data | {"expressions": table.cells()}
 
 
 def from_json(data: Mapping[str, Any]) -> Assembly:
@@ -77,12 +105,7 @@ def from_json(data: Mapping[str, Any]) -> Assembly:
 
 
 def _read(data: Mapping[str, Any]) -> Assembly:
-    rows: list[Expr] = []
-    for op, *cells in data["expressions"]:
-        if op in ("const", "symbol"):
-            rows.append(const(float(cells[0])) if op == "const" else symbol(cells[0]))
-        else:
-            rows.append(Expr(op, tuple(rows[index] for index in cells)))
+    rows = _expressions(data["expressions"])
 
     def named(pairs: list[list[Any]]) -> dict[str, Expr]:
         return {name: rows[index] for name, index in pairs}

@@ -3,12 +3,11 @@
 import math
 from collections.abc import Iterable, Iterator
 
-import numpy as np
-
-from sensdask.model.network import Network
-from sensdask.symbolic.algebra import apply, evaluate, sub, substitute
+from sensdask.model.kinks import KinkSearch
+from sensdask.model.network import Network, start_of
+from sensdask.symbolic.algebra import apply, substitute
 from sensdask.symbolic.derivative import KINKS, STEPS, derivative
-from sensdask.symbolic.expr import ZERO, Expr, const, walk
+from sensdask.symbolic.expr import ZERO, Expr, walk
 from sensdask.symbolic.printing import to_text
 from sensdask.symbolic.signs import fixed_value, nonnegative_parts
 
@@ -23,7 +22,8 @@ def obstacles(network: Network, outputs: Iterable[Expr]) -> dict[str, str]:
                 found.setdefault(name, f"{name} {reason}")
 
     for name, count in network.species.items():
-        note(count, f"sets the initial count of {name}, which has no derivative")
+        instead = f"the theta {start_of(name)} is the effect of one more {name}"
+        note(count, f"sets the initial count of {name}, which has no derivative ({instead})")
     for event in network.events:
         note(event.trigger, f"is in the trigger of event {event.name}, which has no derivative")
         for value in event.assignments.values():
@@ -42,25 +42,31 @@ def obstacles(network: Network, outputs: Iterable[Expr]) -> dict[str, str]:
 def reachable_kinks(network: Network, outputs: Iterable[Expr]) -> dict[str, str]:
     """For each parameter with a kink that whole counts may sit on: where, in a sentence."""
     found: dict[str, str] = {}
-    for where, expr in _formulas(network, outputs):
-        for node in (node for node in walk(expr) if node.op in KINKS):
-            for name in node.symbols:
-                if name in network.parameters and _may_be_hit(node, name, network):
-                    found.setdefault(
-                        name,
-                        f"{name} is in {to_text(node)[:80]} of {where}, and counts may sit on that "
-                        "kink, where the left and right derivatives differ",
-                    )
+    search = KinkSearch(network)
+
+    def note(names: Iterable[str], part: Expr, where: str, trouble: str) -> None:
+        for name in names:
+            found.setdefault(name, f"{name} is in {to_text(part)[:80]} of {where}, and {trouble}")
+
+    on_kink = "counts may sit on that kink, where the left and right derivatives differ"
+    at_zero = "counts may sit where that reaches 0 and has no derivative from both sides"
     for channel in network.channels:
+        where, needs = f"reaction {channel.name}", {n: -step for n, step in channel.change.items()}
+        for kink in _kinks(channel.propensity):
+            note(search.thetas_on(kink, needs), kink, where, on_kink)
         for factor in _capacities(channel.propensity, network):
-            for name in factor.symbols & network.parameters.keys():
-                if _may_be_hit(apply("max", factor, ZERO), name, network):
-                    found.setdefault(
-                        name,
-                        f"{name} is in {to_text(factor)[:80]} of reaction {channel.name}, and "
-                        "counts may sit where that reaches 0 and has no derivative from both sides",
-                    )
+            note(search.thetas_on(apply("max", factor, ZERO), needs), factor, where, at_zero)
+    for output in outputs:
+        for kink in _kinks(output):
+            # An output is looked at in instants that were chosen, so it may meet a moving kink.
+            inside = kink.symbols & network.parameters.keys()
+            names = inside if kink.uses_time else search.thetas_on(kink, {})
+            note(names, kink, f"the output {to_text(output)[:80]}", on_kink)
     return found
+
+
+def _kinks(expr: Expr) -> Iterator[Expr]:
+    return (node for node in walk(expr) if node.op in KINKS)
 
 
 def _capacities(law: Expr, network: Network) -> Iterator[Expr]:
@@ -84,28 +90,3 @@ def _capacities(law: Expr, network: Network) -> Iterator[Expr]:
 def _formulas(network: Network, outputs: Iterable[Expr]) -> Iterator[tuple[str, Expr]]:
     yield from ((f"reaction {c.name}", c.propensity) for c in network.channels)
     yield from ((f"the output {to_text(output)[:80]}", output) for output in outputs)
-
-
-def _may_be_hit(kink: Expr, theta: str, network: Network) -> bool:
-    sides = (*kink.args, ZERO)[:2]
-    if derivative(sides[0], theta) == derivative(sides[1], theta):
-        return False
-    values = {name: network.parameters[name] for name in kink.symbols if name in network.parameters}
-    gap = substitute(sub(*sides), {name: const(value) for name, value in values.items()})
-    counts = sorted(kink.symbols - values.keys())
-    if kink.uses_time or any(name not in network.species for name in counts):
-        return True
-    if not counts:
-        return bool(np.isnan(evaluate(derivative(kink, theta), values)))
-    slopes = [derivative(gap, name) for name in counts]
-    if any(slope.op != "const" for slope in slopes) or any(n.op in STEPS for n in walk(gap)):
-        return True
-    offset = substitute(gap, dict.fromkeys(counts, ZERO)).value
-    unit = min((abs(slope.value) for slope in slopes if slope != ZERO), default=0)
-    if not (unit > 0 and math.isfinite(offset / unit)):
-        return abs(offset) < 1e-12
-    if len(counts) == 1:
-        nearest = max(0, round(-offset / slopes[0].value))
-        return bool(np.isnan(evaluate(derivative(kink, theta), values | {counts[0]: nearest})))
-    on_lattice = all((slope.value / unit).is_integer() for slope in slopes)
-    return not on_lattice or abs(offset / unit - round(offset / unit)) < 1e-9

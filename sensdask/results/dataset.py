@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
-from sensdask.results.grid import VALUE_SUFFIX, Grid
+from sensdask.results.grid import VALUE_SUFFIX, Grid, dimension_of
 from sensdask.results.record import Record
 from sensdask.stats.reliability import is_reliable
 
@@ -154,8 +154,9 @@ def _labels(labels: tuple[Any, ...]) -> NDArray[Any]:
 
 def _coordinates(grid: Grid) -> dict[str, Any]:
     coords: dict[str, Any] = {}
-    for name, labels in grid.axes.items():
-        if name in grid.swept:
+    for axis, labels in grid.axes.items():
+        name = dimension_of(axis)
+        if axis in grid.swept:
             coords[name] = (name, _labels(labels))
         elif labels != (None,):
             coords[name] = ((), _labels(labels).reshape(()))
@@ -166,14 +167,13 @@ def _coordinates(grid: Grid) -> dict[str, Any]:
 
 def _theta_values(grid: Grid) -> tuple[tuple[str, ...], NDArray[np.float64]]:
     thetas = grid.axes["theta"]
+    counts = (grid.starts[t] for t in thetas if t in grid.starts and t not in grid.value_axes)
+    sources = set(thetas).union(*(count.symbols for count in counts))
     followed = [
-        name for name in grid.value_axes if name in thetas and name + VALUE_SUFFIX in grid.swept
+        name for name in grid.value_axes if name in sources and name + VALUE_SUFFIX in grid.swept
     ]
-    meshes = np.meshgrid(*(grid.value_axes[name] for name in followed), indexing="ij", sparse=True)
+    meshes = grid.meshes(followed)
     values = np.empty((len(thetas), *(len(grid.value_axes[name]) for name in followed)))
     for row, theta in enumerate(thetas):
-        if theta in followed:
-            values[row] = meshes[followed.index(theta)]
-        else:
-            values[row] = grid.value_axes.get(theta, [grid.parameters[theta]])[0]
-    return ("theta", *(name + VALUE_SUFFIX for name in followed)), values
+        values[row] = grid.value_of(theta, meshes)
+    return ("theta", *(dimension_of(name + VALUE_SUFFIX) for name in followed)), values

@@ -4,14 +4,25 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Collection, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
+import numpy as np
+
 from sensdask.estimators.settings import AXES
+from sensdask.model.network import Network, started_species
 from sensdask.results.record import Record
+from sensdask.symbolic.algebra import evaluate
+from sensdask.symbolic.expr import Expr
 
 VALUE_SUFFIX = "_value"
+
+
+def dimension_of(axis: str) -> str:
+    """What results call an axis: init(X)_value is init_X_value there."""
+    species = started_species(axis.removesuffix(VALUE_SUFFIX))
+    return f"init_{species}{VALUE_SUFFIX}" if species else axis
 
 
 @dataclass(frozen=True)
@@ -21,6 +32,8 @@ class Grid:
     outputs: tuple[str, ...]
     times: tuple[float, ...]
     parameters: Mapping[str, float]  # the model's own values
+    # For each init(X) that is a theta or has an axis: the model's count, in terms of parameters.
+    starts: Mapping[str, Expr] = field(default_factory=dict)
 
     @cached_property
     def swept(self) -> tuple[str, ...]:
@@ -29,7 +42,7 @@ class Grid:
 
     @property
     def sizes(self) -> dict[str, int]:
-        sizes = {name: len(self.axes[name]) for name in self.swept}
+        sizes = {dimension_of(name): len(self.axes[name]) for name in self.swept}
         return sizes | {"output": len(self.outputs), "time": len(self.times)}
 
     @cached_property
@@ -66,27 +79,51 @@ class Grid:
         return [positions[label] for label in labels if label in positions]
 
     def _value(self, record: Record, parameter: str) -> float:
-        return record.values.get(parameter, self.parameters[parameter])
+        return float(self.value_of(parameter, record.values))
+
+    def value_of(self, name: str, values: Mapping[str, Any]) -> Any:
+        """Of a parameter or an init(X), where `values`, which may be arrays, override the model."""
+        if name in values or name not in self.starts:
+            return values[name] if name in values else self.parameters[name]
+        return np.rint(evaluate(self.starts[name], {**self.parameters, **values}))
+
+    def departures(self, network: Network) -> dict[str, float]:
+        """The values of one combination, less those that the model has of itself."""
+        values: dict[str, float] = {}
+        for name in sorted(self.value_axes, key=self.starts.__contains__):  # counts follow the rest
+            species = started_species(name)
+            value = network.species[species].value if species else network.parameters[name]
+            if value != self.value_of(name, values):
+                values[name] = value
+        return values
 
     def extended(self, asked: Grid, records: Collection[Record], unused: Collection[str]) -> Grid:
         """This stored grid joined with a new one, with room for all of the stored `records`.
 
         `unused` names the axes of `asked` that were neither given nor needed by its methods.
         """
-        axes = {}
+        axes, joined = {}, replace(self, starts={**self.starts, **asked.starts})
         for name in _joined(tuple(self.axes), tuple(asked.axes)):
-            absent = (
-                (self.parameters[name.removesuffix(VALUE_SUFFIX)],)
-                if name.endswith(VALUE_SUFFIX)
-                else ()
-            )
-            old, new = self.axes.get(name, absent), asked.axes.get(name, absent)
+            old, new = (joined._labels_in(grid, name) for grid in (self, asked))
             if old and name in unused:
                 new = ()
             if new and name in AXES and AXES[name].has_placeholder and old == (AXES[name].default,):
                 old = old if any(name in record.settings for record in records) else ()
             axes[name] = _joined(old, new)
-        return Grid(axes, self.listed | asked.listed, self.outputs, self.times, self.parameters)
+        return replace(joined, axes=axes, listed=self.listed | asked.listed)
+
+    def _labels_in(self, grid: Grid, axis: str) -> tuple[Any, ...]:
+        """If `grid` has no such axis of values, those that its jobs have all the same."""
+        if axis in grid.axes or not axis.endswith(VALUE_SUFFIX):
+            return grid.axes.get(axis, ())
+        values = self.value_of(axis.removesuffix(VALUE_SUFFIX), grid.meshes(grid.value_axes))
+        return tuple(dict.fromkeys(np.ravel(values).tolist()))
+
+    def meshes(self, names: Collection[str]) -> dict[str, Any]:
+        """The labels of each value axis: the named ones along axes of their own, else the first."""
+        first = {name: labels[0] for name, labels in self.value_axes.items()}
+        arrays = np.meshgrid(*(self.value_axes[n] for n in names), indexing="ij", sparse=True)
+        return first | dict(zip(names, arrays, strict=True))
 
 
 def _joined(old: tuple[Any, ...], new: tuple[Any, ...]) -> tuple[Any, ...]:

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sensdask.model.serialization import formulas_from_json, formulas_to_json
 from sensdask.results import migration
 from sensdask.results.grid import Grid
 from sensdask.results.record import Record, Target
@@ -36,6 +37,7 @@ class Encoder:
                 "outputs": grid.outputs,
                 "times": grid.times,
                 "parameters": dict(grid.parameters),
+                "starts": formulas_to_json(grid.starts),
             }
         )
         text = f'{{"grid": {axes}, "jobs": [{", ".join(entry[1] for entry in entries)}]}}'
@@ -75,6 +77,7 @@ def decode(text: NDArray[np.uint8], numbers: Floats) -> tuple[Grid, list[Record]
         outputs=tuple(fields["outputs"]),
         times=tuple(fields["times"]),
         parameters=fields["parameters"],
+        starts=formulas_from_json(fields["starts"]) if "starts" in fields else {},
     )
     return grid, [_record(fields) for fields in parsed["jobs"]]
 

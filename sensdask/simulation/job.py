@@ -23,7 +23,7 @@ class Job:
     method: str
     network: Network
     outputs: Mapping[str, Expr]
-    times: tuple[float, ...]  # positive and ascending; plain paths may also look at 0
+    times: tuple[float, ...]  # ascending; only plain paths see a time of 0, the methods never
     thetas: tuple[str, ...]
     settings: Mapping[str, Any] = field(default_factory=dict)  # those that the method uses
     max_steps: int = DEFAULT_MAX_STEPS

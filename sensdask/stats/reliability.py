@@ -30,4 +30,4 @@ def may_stop(moments: Moments, certain: NDArray[np.bool_]) -> NDArray[np.bool_]:
 
 def _passes(moments: Moments, certain: NDArray[np.bool_], effective: int) -> NDArray[np.bool_]:
     enough_nonzero = moments.nonzero >= min(FEWEST_SPARSE_NONZERO, moments.count / 2)
-    return certain[..., None] | (enough_nonzero & (effective_samples(moments) >= effective))
+    return np.atleast_3d(certain) | (enough_nonzero & (effective_samples(moments) >= effective))

@@ -53,7 +53,10 @@ def test_notable_clamping_warns(options):
 
 def test_a_store_that_grows_equals_a_fresh_sweep(options, tmp_path):
     common = options | {"times": [1, 2], "tau_max": 0.5, "store": tmp_path / "s.zarr"}
-    sd.sweep("birth_death", methods=["cgt", "gt", "eipa"], theta="theta2", samples=500, **common)
+    with pytest.warns(sd.SensdaskWarning, match="tau_max has no effect"):
+        sd.sweep(
+            "birth_death", methods=["cgt", "gt", "eipa"], theta="theta2", samples=500, **common
+        )
     whole = {"methods": ["cgt", "gt", "eipa", "taucrp"], "samples": 70_000}
     grown = sd.sweep("birth_death", **whole, **common)
     fresh = sd.sweep("birth_death", **whole, **common | {"store": None})

@@ -1,3 +1,5 @@
+import json
+
 import numpy as np
 import pytest
 
@@ -33,7 +35,7 @@ LEAPING = {"methods": "tauipa", "tau_max": 0.5}
         ({"methods": "eipa", "scheme": "midpoint"}, "'midpoint' does not go with .* eipa"),
         ({"times": None}, "times is missing"),
         ({"times": []}, "times is an empty list"),
-        ({"times": [1, 0]}, "times must be positive"),
+        ({"times": [1, -1]}, "times must be zero or positive"),
         ({"times": np.inf}, "times must be a finite"),
         ({"times": [[1, 2]]}, "times must be one number"),
         ({"M0": -1}, "M0 must be positive"),
@@ -85,6 +87,30 @@ def test_h_is_refused_only_where_a_rate_turns_negative(toys, reaction, p, h, is_
             toys.sweep(model, methods="ecfd", theta="p", h=h)
     else:
         assert toys.sweep(model, methods="ecfd", theta="p", h=h).done.all()
+
+
+@pytest.mark.parametrize(
+    ("method", "setting", "value"),
+    [
+        ("eipa", "tau_max", 0.5),
+        ("eipa", "h", [0.1, 0.2]),
+        ("eipa", "scheme", "euler"),
+        ("eipa", "epsilon", 0.1),
+        ("eipa", "aux_tau_max", 0.5),
+        ("ecfd", "M0", 5),
+        ("ecfd", "pilot_paths", 100),
+    ],
+)
+def test_a_setting_that_no_method_uses_warns(toys, method, setting, value):
+    with pytest.warns(sd.SensdaskWarning, match=f"{setting} has no effect.*{method}") as caught:
+        toys.sweep(methods=method, **{setting: value})
+    assert len(caught) == 1
+
+
+@pytest.mark.filterwarnings("error")
+def test_recorded_settings_can_be_repeated_without_a_warning(toys):
+    first = toys.sweep(methods="ecfd")
+    assert_same_estimates(first, toys.sweep(**json.loads(first.attrs["settings"])))
 
 
 def test_settings_may_be_spelt_in_many_ways(toys):

@@ -74,3 +74,12 @@ def test_a_sweep_file_is_told_from_a_model_and_from_a_store(write, tmp_path):
         sd.load_model(write(CLEAN))
     with pytest.raises(sd.SettingsError, match="To resume a store"):
         read_sweep_file(tmp_path)
+
+
+def test_signed_rates_and_initial_counts(write, tmp_path):
+    (tmp_path / "modèles" / "m.ant").write_text("=> X; k - X\nX = 0; k = 2")
+    with pytest.warns(sd.SensdaskWarning, match="signed_rates"):
+        model, keywords = read_sweep_file(write(f'signed_rates = true\n{CLEAN}"init(X)" = 4'))
+    assert len(model.network.channels) == 2 and keywords["values"] == {"k": 3, "init(X)": 4}
+    with pytest.raises(sd.SettingsError, match="key in quotes"):
+        read_sweep_file(write(CLEAN + "init(X) = 4"))

@@ -158,6 +158,12 @@ def test_a_theta_that_acts_by_jumps_is_refused(text, output, cause):
         ("k*(3 - X)", 2, True),
         ("X + k", 0, True),
         ("k*X*(k*X - k)", 0.5, True),
+        ("max(0, k*(X - Y))", 2, True),
+        ("max(0, k*log(6/(X + 1)))", 2, True),
+        ("max(0, log(k/(X + 1)))", 6.5, True),
+        ("max(0, log(k/(X + 1)))", 123456, False),
+        ("max(0, 0.37*X - k*Y)", 0.74, False),
+        ("min(X, piecewise(k, time > 5, 0.5))", 3, False),
     ],
 )
 def test_default_thetas_avoid_kinks_that_counts_can_reach(law, k, kept):
@@ -226,3 +232,17 @@ def test_a_concentration_times_its_volume_is_exactly_the_count():
     text = "compartment V = 49; species A in V\n2 A => 3 A; V*A*(A*V - 1)\nA = 1/V"
     (channel,) = Model.from_antimony(text).network.channels
     assert evaluate(channel.propensity, {"A": np.arange(4)}).tolist() == [0, 0, 2, 6]
+
+
+@pytest.mark.parametrize(
+    ("amounts", "suggestion"),
+    [
+        ({"A": 0.5, "B": 0.25, "C": 0}, "system_size=100) gives A = 50, B = 25."),
+        ({"A": 2e-9, "B": 3.0}, "system_size=100000) gives B = 300000, A = 0."),
+        ({"A": 6e23}, "system_size=1e-22) gives A = 60."),
+    ],
+)
+def test_amounts_that_are_no_counts_get_a_system_size(amounts, suggestion):
+    with pytest.raises(ModelError) as refusal:
+        Model(amounts, {}, [Reaction("A =>", "A")])
+    assert suggestion in str(refusal.value)

@@ -252,3 +252,62 @@ def test_biomodels_load_with_a_channel_for_each_reaction():
     assert len(paths) == 7
     for path in paths:
         assert len(load_model(path).network.channels) == path.read_bytes().count(b"<reaction ")
+
+
+def rational(above, below):
+    number = f'<cn type="rational"> {above} <sep/> {below} </cn>'
+    formula = f'<math xmlns="http://www.w3.org/1998/Math/MathML">{number}</math>'
+    return level2(stoichiometry=f"<stoichiometryMath>{formula}</stoichiometryMath>")
+
+
+@pytest.mark.filterwarnings("ignore:The law of")
+def test_a_stoichiometry_keeps_its_denominator():
+    assert Model.from_sbml(rational(4, 2)).network.channels[0].change == {"X": -2}
+    with pytest.raises(ModelError, match=r"stoichiometry of X in reaction decay, 1\.5"):
+        Model.from_sbml(rational(3, 2))
+
+
+def test_in_level_3_a_compartment_of_no_dimensions_has_its_size():
+    text = level3(law="k*X", species='initialConcentration="3"')
+    assert 'spatialDimensions="3"' in text
+    model = Model.from_sbml(text.replace('spatialDimensions="3"', 'spatialDimensions="0"'))
+    assert start(model)["X"] == 6
+    assert evaluate(model.network.channels[0].propensity, start(model)) == 9
+
+
+LAYOUT = "http://www.sbml.org/sbml/level3/version1/layout/version1"
+RENDER = "http://www.sbml.org/sbml/level3/version1/render/version1"
+BROKEN_DRAWING = (
+    f'<l:listOfLayouts><l:é/><nonsense xmlns="{RENDER}"><a/></nonsense></l:listOfLayouts>'
+)
+
+
+@pytest.mark.parametrize("level", [level2, level3])
+@pytest.mark.parametrize("required", ["true", "false"])
+@pytest.mark.parametrize("place", ["{}", "<annotation>{}</annotation>"])
+def test_drawings_never_refuse_a_model(level, required, place):
+    drawn = level().replace("<sbml ", f'<sbml xmlns:l="{LAYOUT}" l:required="{required}" ')
+    drawn = drawn.replace("<listOfComp", place.format(BROKEN_DRAWING) + "<listOfComp")
+    assert Model.from_sbml(drawn).to_json() == Model.from_sbml(level()).to_json()
+
+
+@pytest.mark.parametrize("as_amount", ["true", "false"])
+@pytest.mark.parametrize("system_size", [None, 10])
+def test_brackets_give_a_concentration(as_amount, system_size):
+    text = level2(law="k*X", species=f'initialAmount="6" hasOnlySubstanceUnits="{as_amount}"')
+    model = Model.from_json(Model.from_sbml(text, system_size=system_size).to_json())
+    values = [evaluate(model.parse_output(f), start(model)) for f in ("[X]", "[ X ]^2*[S]", "X")]
+    assert values == pytest.approx([3, 36, 6 * (system_size or 1)])
+    with pytest.raises(SettingsError, match=r"no concentration \[k\]"):
+        model.parse_output("[k]")
+
+
+def test_a_concentration_follows_its_compartment():
+    model = Model.from_sbml(level2(last=event(cell="8"), size='size="2" constant="false"'))
+    state = start(model) | {"cell@set": 1, "cell@value": 8}
+    assert [evaluate(model.parse_output(f), state) for f in ("[X]", "[S]")] == [0.75, 1]
+
+
+def test_a_flux_balance_model_is_refused_as_such():
+    with pytest.raises(ModelError, match="flux balance"):
+        Model.from_sbml(level2(law="FLUX_VALUE"))

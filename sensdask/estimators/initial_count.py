@@ -1,0 +1,85 @@
+"""init(X): the change in the expected output from one more X at the start.
+
+It is a finite change, so every method estimates it alike: by a split-coupled pair, one path from
+the initial state and one from that with one more X. The only bias is that of any leaps.
+"""
+
+from dataclasses import replace
+from functools import lru_cache
+from threading import Event
+
+import numpy as np
+from numpy.random import SeedSequence
+from numpy.typing import NDArray
+
+from sensdask.kernels import starts
+from sensdask.kernels.numba_support.simd import GROUP
+from sensdask.model.dynamics import Dynamics
+from sensdask.model.network import Channel, Network, started_species
+from sensdask.model.structure import influence, initial_state
+from sensdask.simulation.job import JOBS_CACHED, Job
+from sensdask.simulation.lowering import Lowered, lower
+from sensdask.simulation.runs import PairRun, PathRun, leap_counts, substream
+from sensdask.simulation.survey import block_size, rehearse_exactly, work_per_path
+from sensdask.stats.moments import Moments
+from sensdask.stats.tally import Tally
+from sensdask.stats.tuning import Tuning
+from sensdask.symbolic.derivative import KINKS, STEPS, derivative
+from sensdask.symbolic.expr import ZERO, Expr, const, walk
+
+
+def _species(job: Job) -> str:
+    return str(started_species(job.thetas[0]))
+
+
+def with_one_more(job: Job) -> Network:
+    state, added = initial_state(job.network), _species(job)
+    counts = {name: const(state[name] + (name == added)) for name in job.network.species}
+    return replace(job.network, species=counts)
+
+
+@lru_cache(JOBS_CACHED)
+def _lowered(job: Job) -> Lowered:
+    """A pair starts one firing apart, so the last channel adds X, and never fires by itself."""
+    adding = Channel(job.thetas[0], {_species(job): 1}, ZERO)
+    job = replace(job, network=replace(job.network, channels=(*job.network.channels, adding)))
+    return lower(job, Dynamics(job.network), list(job.outputs.values()))
+
+
+def _certain(job: Job) -> NDArray[np.bool_]:
+    """Where X changes no firing that matters, and adds a fixed amount to the output, if any."""
+    added, outputs = _species(job), list(job.outputs.values())
+
+    def is_linear(output: Expr) -> bool:
+        bends = any(node.op in (*STEPS, *KINKS) and added in node.symbols for node in walk(output))
+        return not bends and derivative(output, added).symbols <= job.network.parameters.keys()
+
+    return ~influence(with_one_more(job), outputs, [added]) & list(map(is_linear, outputs))
+
+
+def _pairs(job: Job, samples: int, seed: SeedSequence, stop: Event) -> PairRun:
+    lowered = _lowered(job)
+    batches = np.zeros((samples, starts.BATCH_COLUMNS))
+    batches[:, starts.FOR_SAMPLE] = np.arange(samples)
+    batches[:, starts.COUNT] = batches[:, starts.WEIGHT] = 1.0
+    used = np.zeros(3, np.int64)
+    used[starts.BATCHES] = samples
+    queue = starts.Queue(lowered.path.initial[None], batches, used)
+    entries = [(0, len(job.network.channels))]
+    pairs = PairRun((lowered, lowered), samples, seed, queue, entries, np.array(job.times))
+    pairs.drain(stop, last_call=True)
+    return pairs
+
+
+def prepare(job: Job, seed: SeedSequence, stop: Event) -> Tuning:
+    lowered = _lowered(job)
+    rehearse_exactly(job, lowered.dynamics, lambda exact: _pairs(exact, GROUP, seed, stop))
+    return Tuning(block_size(job, 3 * work_per_path(lowered, seed, stop), copies=2), _certain(job))
+
+
+def sample(job: Job, tuning: Tuning, samples: int, seed: SeedSequence, stop: Event) -> Tally:
+    """A pair ends once its paths meet, so the expectation takes a path of its own."""
+    paths = PathRun(_lowered(job), samples, seed).finish(stop)
+    pairs = _pairs(job, samples, substream(seed, 2), stop)
+    moments = {"sensitivity": Moments.of(pairs.sums), "expectation": Moments.of(paths.outputs)}
+    return Tally(samples, moments, leap_counts(paths, pairs))

@@ -1,0 +1,101 @@
+"""Searching for whole counts that sit on a kink of min, max or abs.
+
+The search runs along each count from many states, at times drawn at random, so a kink that moves
+with time is never found. What it misses is no wrong number: a path that gets there stops the run.
+"""
+
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sensdask.model.network import Network
+from sensdask.model.structure import initial_state
+from sensdask.symbolic.algebra import evaluate
+from sensdask.symbolic.derivative import derivative
+from sensdask.symbolic.expr import ZERO, Expr
+
+_Values = NDArray[np.float64]
+_States = dict[str, _Values]
+
+_TIME = "@time"
+_PROBES = 96
+_COUNTS = np.unique(np.r_[np.arange(12), np.rint(np.geomspace(12, 2.0**53, 26))])
+_MOST_COUNTS_MOVED = 12
+
+
+class KinkSearch:
+    def __init__(self, network: Network) -> None:
+        self._network, self._probes = network, _probes(network)
+
+    def thetas_on(self, kink: Expr, needs: Mapping[str, int]) -> list[str]:
+        """Those without a derivative at some state on the kink that has the counts in `needs`."""
+        parameters = self._network.parameters
+        if kink.symbols.isdisjoint(parameters):
+            return []
+        states = self._candidates(kink)
+        first, second = self._sides(kink, states)
+        with np.errstate(invalid="ignore"):
+            is_on = np.isfinite(first) & (np.abs(first - second) <= 1e-13 * np.abs(first))
+        for name in needs.keys() & states.keys():
+            is_on &= states[name] >= needs[name]
+        if not is_on.any():
+            return []
+        ties = {name: values[is_on] for name, values in states.items()}
+        thetas = sorted(kink.symbols & parameters.keys())
+        return [t for t in thetas if np.isnan(self._value(derivative(kink, t), ties)).any()]
+
+    def _value(self, expr: Expr, states: _States) -> _Values:
+        values = {
+            n: states[n] if n in states else self._network.parameters[n] for n in expr.symbols
+        }
+        return np.broadcast_to(evaluate(expr, values, states[_TIME]), states[_TIME].shape)
+
+    def _sides(self, kink: Expr, states: _States) -> list[_Values]:
+        return [self._value(side, states) for side in (*kink.args, ZERO)[:2]]
+
+    def _is_above(self, kink: Expr, states: _States) -> NDArray[np.bool_]:
+        return np.greater(*self._sides(kink, states))
+
+    def _candidates(self, kink: Expr) -> _States:
+        """The probes with one count moved to a small value, or to where the sides change order."""
+        probes = {n: self._probes[n] for n in (_TIME, *kink.symbols & self._probes.keys())}
+        counts = sorted(kink.symbols & self._network.species.keys())[:_MOST_COUNTS_MOVED]
+        if not counts:
+            return probes
+
+        def states(moved: NDArray[np.intp], probe: NDArray[np.intp], to: _Values) -> _States:
+            found = {name: values[probe] for name, values in probes.items()}
+            return found | {c: np.where(moved == n, to, found[c]) for n, c in enumerate(counts)}
+
+        moved, probe, step = np.indices((len(counts), _PROBES, len(_COUNTS)))
+        above = self._is_above(kink, states(moved, probe, _COUNTS[step]))
+        axis, origin, before = np.nonzero(above[..., 1:] != above[..., :-1])
+        low, high, was_above = _COUNTS[before], _COUNTS[before + 1], above[axis, origin, before]
+        while (high - low > 1).any():
+            middle = low + np.floor((high - low) / 2)
+            is_alike = self._is_above(kink, states(axis, origin, middle)) == was_above
+            low, high = np.where(is_alike, middle, low), np.where(is_alike, high, middle)
+        small = _COUNTS[step] < 12
+        return states(
+            np.r_[moved[small], axis, axis],
+            np.r_[probe[small], origin, origin],
+            np.r_[_COUNTS[step[small]], low, high],
+        )
+
+
+def _probes(network: Network) -> _States:
+    """The initial state, states near it, and small counts; events may have set any variable."""
+    random, start = np.random.default_rng(0), initial_state(network)
+    probes = {_TIME: 10 ** random.uniform(-2, 4, _PROBES)}
+    for name in network.species:
+        near = np.rint(start[name] + random.normal(0, 1 + start[name] ** 0.5, _PROBES // 3 - 1))
+        small = random.integers(0, np.repeat([4, 50], _PROBES // 3))
+        probes[name] = np.r_[start[name], np.maximum(near, 0), small]
+    probes |= {name: np.full(_PROBES, start[name]) for name in network.variables}
+    for event in network.events:
+        state, has_fired = {**network.parameters, **probes}, random.random(_PROBES) < 0.4
+        for name in event.assignments.keys() & network.variables.keys():
+            value = evaluate(event.assignments[name], state, probes[_TIME])
+            probes[name] = np.where(has_fired, value, probes[name])
+    return probes
