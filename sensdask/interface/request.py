@@ -14,7 +14,7 @@ from sensdask.estimators.settings import AXES, SETTINGS
 from sensdask.execution.plan import Request
 from sensdask.interface.steps import check_steps
 from sensdask.model.model import Model
-from sensdask.model.network import flag_of, started_species
+from sensdask.model.network import flag_of, start_of, started_species
 from sensdask.results.grid import VALUE_SUFFIX, Grid, dimension_of
 from sensdask.results.record import Target
 from sensdask.simulation.job import DEFAULT_MAX_STEPS
@@ -272,7 +272,11 @@ def _thetas(model: Model, given: Mapping[str, Any], outputs: dict[str, Expr]) ->
     thetas, left_out = model.default_thetas(tuple(outputs.values()))
     reasons = " ".join(f"{reason.rstrip('.')}." for reason in left_out.values())
     if not thetas:
-        raise ModelError(f"The model has no parameter to differentiate by. {reasons}".rstrip())
+        example = start_of(next(iter(model.network.species)))
+        raise ModelError(
+            f"The model has no parameter to differentiate by. Give it one, or ask for the effect of "
+            f'an initial count with theta = "{example}". {reasons}'.rstrip()
+        )
     if left_out:
         message = f"The default theta leaves out {', '.join(left_out)}. {reasons}"
         warnings.warn(message, SensdaskWarning, stacklevel=5)

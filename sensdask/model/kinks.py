@@ -13,7 +13,7 @@ from sensdask.model.network import Network
 from sensdask.model.structure import initial_state
 from sensdask.symbolic.algebra import evaluate
 from sensdask.symbolic.derivative import derivative
-from sensdask.symbolic.expr import ZERO, Expr
+from sensdask.symbolic.expr import ZERO, Expr, walk
 
 _Values = NDArray[np.float64]
 _States = dict[str, _Values]
@@ -44,6 +44,19 @@ class KinkSearch:
         ties = {name: values[is_on] for name, values in states.items()}
         thetas = sorted(kink.symbols & parameters.keys())
         return [t for t in thetas if np.isnan(self._value(derivative(kink, t), ties)).any()]
+
+    def thetas_at_an_edge(self, law: Expr, needs: Mapping[str, int]) -> list[str]:
+        """Those that are 0 where a power needs more, as n is in x^n, which then jumps at x = 0."""
+        powers = (node for node in walk(law) if node.op in ("pow", "sqrt"))
+        inside = frozenset[str]().union(*(node.symbols for node in powers))
+        zeros = [name for name in sorted(inside) if self._network.parameters.get(name) == 0]
+        if not zeros:
+            return []
+        can_fire = np.isfinite(self._value(law, self._probes))
+        for name, need in needs.items():
+            can_fire &= self._probes[name] >= need
+        slopes = {theta: self._value(derivative(law, theta), self._probes) for theta in zeros}
+        return [theta for theta in zeros if not np.isfinite(slopes[theta][can_fire]).all()]
 
     def _value(self, expr: Expr, states: _States) -> _Values:
         values = {
