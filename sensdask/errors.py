@@ -20,6 +20,14 @@ class SimulationError(SensdaskError):
     """A path reached a state where the model or the method breaks down."""
 
 
+class ThetaError(SimulationError):
+    """Only these thetas cannot be done. Those that share their paths can."""
+
+    def __init__(self, message: str, thetas: Iterable[str] = ()) -> None:
+        super().__init__(message)
+        self.thetas = tuple(thetas)
+
+
 class StoreError(SensdaskError):
     """A store cannot be opened, written or continued."""
 

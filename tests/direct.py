@@ -1,5 +1,6 @@
 """Run an estimator in this thread, without Dask."""
 
+from dataclasses import replace
 from threading import Event
 
 import numpy as np
@@ -29,12 +30,15 @@ def job_for(model, method, outputs, times, thetas=(), **settings):
 
 
 def run_job(job, samples, seed=1):
-    """The tuning and the tally."""
-    stop = Event()
-    tuning = registry.prepare(job, np.random.SeedSequence([seed, 0]), stop)
-    total = None
-    for block, start in enumerate(range(0, samples, tuning.block_size), 1):
-        size = min(tuning.block_size, samples - start)
+    """The last tuning and the tally."""
+    stop, total, block, tuning = Event(), None, 0, None
+    while (drawn := total.count if total else 0) < samples:
+        if tuning is None or drawn == tuning.until:
+            job = replace(job, stage=tuning.next_stage if tuning else 0, drawn=drawn)
+            pilot = np.random.SeedSequence([seed, 0], spawn_key=[job.stage] * bool(job.stage))
+            tuning = registry.prepare(job, pilot, stop)
+        size, block = min(tuning.block_size, samples - drawn), block + 1
+        tuning = replace(tuning, drawn=drawn)
         tally = registry.sample(job, tuning, size, np.random.SeedSequence([seed, block]), stop)
         total = tally if total is None else total + tally
     return tuning, total

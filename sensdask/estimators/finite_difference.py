@@ -13,8 +13,10 @@ from threading import Event
 import numpy as np
 from numpy.random import SeedSequence
 
+from sensdask.errors import ThetaError
 from sensdask.estimators import ipa
 from sensdask.estimators.outputs import Outputs
+from sensdask.estimators.rare import unseen_by
 from sensdask.kernels import starts
 from sensdask.model.dynamics import Dynamics
 from sensdask.simulation.job import JOBS_CACHED, Job
@@ -72,7 +74,12 @@ def prepare(job: Job, seed: SeedSequence, stop: Event, *, keyed: bool) -> Tuning
         rehearse_exactly(job, side.dynamics, work)
     size = block_size(job, work(job), copies=4)
     _refuse_kinks(job, substream(seed, 2), stop)
-    return Tuning(size, _outputs(job).certain)
+    slopes = ipa.slope_entries(job, Dynamics(job.network), _outputs(job))
+    try:
+        unseen = unseen_by(job, slopes, job.settings["h"], substream(seed, 3), stop)
+    except ThetaError:  # a difference needs no finite derivative
+        unseen = unseen_by(job, [], None, substream(seed, 3), stop)
+    return Tuning(size, _outputs(job).certain, unseen=unseen)
 
 
 def sample_cfd(job: Job, tuning: Tuning, samples: int, seed: SeedSequence, stop: Event) -> Tally:
@@ -101,4 +108,7 @@ def sample_ifd(job: Job, tuning: Tuning, samples: int, seed: SeedSequence, stop:
         PathRun(side, samples, substream(seed, number)).finish(stop)
         for number, side in enumerate(_sides(job, False))
     )
-    return Tally(samples, _moments(job, (high.outputs - low.outputs) / job.settings["h"]))
+    differences = (high.outputs - low.outputs) / job.settings["h"]
+    direct = [job.thetas[0] in output.symbols for output in job.outputs.values()]
+    differences[np.flatnonzero(~(_outputs(job).influenced[0] | direct))] = 0.0  # noise alone
+    return Tally(samples, _moments(job, differences))

@@ -15,9 +15,10 @@ import numpy as np
 from numpy.random import SeedSequence
 from numpy.typing import NDArray
 
-from sensdask.errors import SimulationError
+from sensdask.errors import ThetaError
 from sensdask.estimators.ipa import slope_entries
 from sensdask.estimators.outputs import Outputs
+from sensdask.estimators.rare import unseen_by
 from sensdask.model.dynamics import Dynamics
 from sensdask.model.likelihood import is_flat_where_zero, power_of
 from sensdask.simulation.job import JOBS_CACHED, Job
@@ -40,10 +41,11 @@ def score_entries(job: Job, dynamics: Dynamics, entries: Iterable[Entry]) -> lis
         theta, k, slope = job.thetas[entry.theta], entry.channel, entry.slope
         value, rate = dynamics.parameters[theta], dynamics.rate(k, exact=True)
         if dynamics.laws[k] == ZERO:
-            raise SimulationError(
+            raise ThetaError(
                 f"Method {job.method} would be biased for {theta} = {value:g}: the propensity of "
                 f"reaction {job.network.channels[k].name} is 0 while its derivative is not. "
-                f"Use eipa or auto, or leave {theta} out of theta."
+                f"Use eipa or auto, or leave {theta} out of theta.",
+                [theta],
             )
         power = power_of(theta, job.network.channels[k].propensity, dynamics.parameters)
         if value and math.isfinite(power):
@@ -58,53 +60,33 @@ def score_entries(job: Job, dynamics: Dynamics, entries: Iterable[Entry]) -> lis
     return scored
 
 
-def scores_until(paths: PathRun, theta: int, until: float) -> Floats:
-    """Z by (time, sample), as if theta acted only up to `until`, which is 0 or one of the goals."""
-    ends = np.minimum(paths.lowered.job.times, until)
-    if not until or not len(paths.scores):
-        return np.zeros((len(ends), paths.outputs.shape[-1]))
-    return paths.scores[theta, np.searchsorted(paths.goals, ends)]
-
-
-def from_scores(paths: PathRun, theta: int, centre: Floats, until: float = math.inf) -> Floats:
-    """One theta's terms from the paths, by (output, time, sample)."""
-    centred = paths.outputs[: len(centre)] - centre[..., None]
-    centred *= scores_until(paths, theta, until)
-    return centred
-
-
-def output_evidence(paths: PathRun, count: int) -> Floats:
-    """By (output, time), twice the samples in which f is not at its commonest value.
+def unusual(values: Floats) -> NDArray[np.bool_]:
+    """Where each output is not at its commonest value, along the last axis.
 
     Where f stays at one value, a centre beside it turns Z into noise that looks like an estimate.
     """
-    values = paths.outputs[:count]
     # One of the first few has the commonest value, if nearly all do.
-    guesses = np.moveaxis(values[..., :4], -1, 0)
-    return 2.0 * np.min([np.sum(values != guess[..., None], axis=-1) for guess in guesses], axis=0)
+    differs = values != np.moveaxis(values[..., :4], -1, 0)[..., None]
+    best = differs.sum(axis=-1, keepdims=True).argmin(axis=0, keepdims=True)
+    return np.take_along_axis(differs, best, axis=0)[0]
 
 
-def centred_spread(paths: PathRun, centre: Floats) -> Floats:
-    """The mean of (f - c)² by (output, time), and 0 without a centre."""
-    return np.mean((paths.outputs[: len(centre)] - centre[..., None]) ** 2, axis=-1) * (centre != 0)
+def score_evidence(scores: Floats) -> Floats:
+    """The samples, along the last axis, that bear out E[Z] = 0.
+
+    Without the rare firings that balance its drift, Z looks well behaved and the estimate is wrong.
+    """
+    rarer_sign = np.minimum(np.sum(scores > 0, axis=-1), np.sum(scores < 0, axis=-1))
+    balanced = scores.sum(axis=-1) ** 2 <= 4**2 * np.einsum("...i,...i->...", scores, scores)
+    return 2.0 * rarer_sign * balanced
 
 
-def has_joint_tail(moments: Moments, spread: Floats, scores: Floats) -> NDArray[np.bool_]:
+def _has_joint_tail(moments: Moments, spread: Floats, scores: Floats) -> NDArray[np.bool_]:
     """False where (f - c) Z varies far less than its factors suggest.
 
     Then both are seldom large, and the samples in which they are large together are still to come.
     """
     return moments.m2 >= _LEAST_SHARE_OF_SPREAD * spread * np.einsum("ti,ti->t", scores, scores)
-
-
-def _score_evidence(scores: Floats) -> Floats:
-    """By time, the samples that bear out E[Z] = 0.
-
-    Without the rare firings that balance its drift, Z looks well behaved and the estimate is wrong.
-    """
-    rarer_sign = np.minimum(np.sum(scores > 0, axis=-1), np.sum(scores < 0, axis=-1))
-    balanced = scores.sum(axis=-1) ** 2 <= 4**2 * np.einsum("ti,ti->t", scores, scores)
-    return 2.0 * rarer_sign * balanced
 
 
 @lru_cache(JOBS_CACHED)
@@ -123,20 +105,23 @@ def prepare(job: Job, seed: SeedSequence, stop: Event, *, centred: bool) -> Tuni
         centre = pilot.outputs[: outputs.count].mean(axis=-1)
     # Sized for all the parameters, so that one theta's samples do not depend on the others.
     size = block_size(job, work, copies=2 + len(job.network.parameters) // outputs.count)
-    return Tuning(size, outputs.certain, {"centre": centre})
+    unseen = unseen_by(job, lowered.score_entries, None, substream(seed, 2), stop)
+    return Tuning(size, outputs.certain, {"centre": centre}, unseen=unseen)
 
 
 def sample(job: Job, tuning: Tuning, samples: int, seed: SeedSequence, stop: Event) -> Tally:
     outputs, lowered = _set_up(job)
     paths = PathRun(lowered, samples, seed).finish(stop)
     centre = tuning.arrays["centre"]
-    varying = np.where(centre != 0, output_evidence(paths, outputs.count), np.inf)
-    spread, by_theta = centred_spread(paths, centre), []
+    values = paths.outputs[: outputs.count]
+    varying = np.where(centre != 0, 2.0 * unusual(values).sum(axis=-1), np.inf)
+    centred = values - centre[..., None]
+    spread, by_theta = np.mean(centred**2, axis=-1) * (centre != 0), []
     for p in range(len(job.thetas)):
-        scores = scores_until(paths, p, math.inf)
-        moments = outputs.moments(p, from_scores(paths, p, centre), paths.outputs)
-        evidence = np.minimum(varying, _score_evidence(scores))
-        evidence *= has_joint_tail(moments, spread, scores)
+        scores = paths.scores[p] if len(paths.scores) else np.zeros(values.shape[1:])
+        moments = outputs.moments(p, centred * scores, paths.outputs)
+        evidence = np.minimum(varying, score_evidence(scores))
+        evidence *= _has_joint_tail(moments, spread, scores)
         by_theta.append(moments.resting_on(outputs.evidence(p, evidence)))
     expectation = Moments.of(paths.outputs[: outputs.count])
     return Tally(samples, {"sensitivity": Moments.stack(by_theta), "expectation": expectation})

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.random import SeedSequence
 from numpy.typing import NDArray
 
+from sensdask.estimators.rare import unseen_by
 from sensdask.kernels import starts
 from sensdask.kernels.numba_support.simd import GROUP
 from sensdask.model.dynamics import Dynamics
@@ -24,6 +25,7 @@ from sensdask.simulation.survey import block_size, rehearse_exactly, work_per_pa
 from sensdask.stats.moments import Moments
 from sensdask.stats.tally import Tally
 from sensdask.stats.tuning import Tuning
+from sensdask.stats.unseen import Unseen
 from sensdask.symbolic.derivative import KINKS, STEPS, derivative
 from sensdask.symbolic.expr import ZERO, Expr, const, walk
 
@@ -74,7 +76,15 @@ def _pairs(job: Job, samples: int, seed: SeedSequence, stop: Event) -> PairRun:
 def prepare(job: Job, seed: SeedSequence, stop: Event) -> Tuning:
     lowered = _lowered(job)
     rehearse_exactly(job, lowered.dynamics, lambda exact: _pairs(exact, GROUP, seed, stop))
-    return Tuning(block_size(job, 3 * work_per_path(lowered, seed, stop), copies=2), _certain(job))
+    size = block_size(job, 3 * work_per_path(lowered, seed, stop), copies=2)
+    plain = replace(job, thetas=())
+    unseen = unseen_by(plain, [], None, substream(seed, 2), stop)
+    # A rare firing may also come of the added molecule: in proportion to the count, say.
+    more = unseen_by(replace(plain, network=with_one_more(job)), [], None, substream(seed, 3), stop)
+    if routes := more.get("expectation"):
+        share = 1 / initial_state(with_one_more(job))[_species(job)]
+        unseen["sensitivity"] = Unseen(share * routes.rates, share * routes.effects[:, None])
+    return Tuning(size, _certain(job), unseen=unseen)
 
 
 def sample(job: Job, tuning: Tuning, samples: int, seed: SeedSequence, stop: Event) -> Tally:

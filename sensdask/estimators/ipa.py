@@ -14,6 +14,7 @@ import numpy as np
 from numpy.random import SeedSequence
 
 from sensdask.estimators.outputs import Outputs
+from sensdask.estimators.rare import unseen_by
 from sensdask.kernels.numba_support.simd import GROUP
 from sensdask.kernels.starts import MEASURE, THINNED
 from sensdask.model.dynamics import Dynamics
@@ -77,7 +78,8 @@ def prepare(job: Job, seed: SeedSequence, stop: Event) -> Tuning:
     finer = job.settings["tau_max"] / job.settings["aux_tau_max"] if job.scheme else 1.0
     pairs = float(np.sum(totals / constants)) * (finer if np.isfinite(finer) else 1.0)
     size = block_size(job, path_work * (1.0 + pairs), copies=2)
-    return Tuning(size, setup.outputs.certain, {"C": constants[None]})
+    unseen = unseen_by(job, setup.main.entries, 1 / constants[-1], substream(seed, 3), stop)
+    return Tuning(size, setup.outputs.certain, {"C": constants[None]}, unseen=unseen)
 
 
 def _run(

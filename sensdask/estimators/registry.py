@@ -12,8 +12,10 @@ from sensdask.estimators import finite_difference as fd
 from sensdask.estimators import girsanov, initial_count, ipa, plain
 from sensdask.estimators.auto import sampling as auto
 from sensdask.estimators.estimator import Estimator
+from sensdask.estimators.guided import sampling as guided
 from sensdask.estimators.settings import Trait
 from sensdask.estimators.time_zero import from_time_zero
+from sensdask.kernels.guiding import apply_guide
 from sensdask.kernels.numba_support.compiling import load
 from sensdask.kernels.pairs import advance_pairs
 from sensdask.kernels.paths import advance_paths
@@ -45,6 +47,7 @@ ESTIMATORS = {
         Estimator("taucrp", *_CRP, Trait.DIFFERENCES | Trait.LEAPS, needs_fixed_steps=True),
         _SHARED("gt", *_GT, ignores_thetas=True),
         _SHARED("cgt", *_CGT, Trait.PILOT, ignores_thetas=True),
+        _SHARED("guided", guided.prepare, guided.sample, Trait.PILOT),
         _SHARED("auto", auto.prepare, auto.sample, Trait.PILOT),
     ]
 }
@@ -64,7 +67,7 @@ def _estimator_for(job: Job) -> Estimator:
 
 def load_kernels(announce: Callable[[str], None] | None = None) -> None:
     """Have the kernels ready. `announce` hears of it if they must be compiled first."""
-    load([advance_paths, advance_pairs], announce)
+    load([advance_paths, advance_pairs, apply_guide], announce)
 
 
 def prepare(job: Job, seed: SeedSequence, stop: Event) -> Tuning:

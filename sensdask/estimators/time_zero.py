@@ -19,6 +19,7 @@ from sensdask.simulation.runs import PathRun, leap_counts
 from sensdask.stats.moments import Floats, Moments
 from sensdask.stats.tally import Tally
 from sensdask.stats.tuning import Tuning
+from sensdask.stats.unseen import Unseen
 from sensdask.symbolic.expr import Expr
 
 _BLOCK_SIZE = 2**16  # where time 0 is the only time
@@ -69,7 +70,8 @@ def _prepare(estimator: Estimator, job: Job, seed: SeedSequence, stop: Event) ->
     tuning = estimator.prepare(_later(job), seed, stop)
     certain[..., 1:] = tuning.certain[..., None]
     shown = {"C": _preceded(tuning.arrays["C"], np.nan)} if "C" in tuning.arrays else {}
-    return replace(tuning, certain=certain, arrays={**tuning.arrays, **shown})
+    unseen = {name: Unseen(x.rates, _preceded(x.effects, 0.0)) for name, x in tuning.unseen.items()}
+    return replace(tuning, certain=certain, arrays={**tuning.arrays, **shown}, unseen=unseen)
 
 
 def _sample(

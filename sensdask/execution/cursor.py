@@ -21,27 +21,33 @@ class Span(NamedTuple):
 
     first: int  # block
     samples: int
+    drawn: int  # the samples before it
+
+
+def of_this_sampler(record: Record) -> Record:
+    """Another sampler's tuning is of no use, and its partial block cannot be done again."""
+    if record.sampler_version == SAMPLER_VERSION:
+        return record
+    return replace(
+        record,
+        tuning=record.tuning and replace(record.tuning, until=0, next_stage=0),
+        whole=record.total,
+        partial=None,
+        blocks=record.blocks + (record.partial is not None),
+        sampler_version=SAMPLER_VERSION,
+    )
 
 
 class Cursor:
     """Timing decides only how blocks are grouped into spans, never what the record comes to."""
 
     def __init__(self, record: Record, tuning: Tuning) -> None:
-        if record.sampler_version != SAMPLER_VERSION:
-            # The old partial block cannot be done again, so it is closed as it is.
-            blocks = record.blocks + (record.partial is not None)
-            record = replace(
-                record,
-                whole=record.total,
-                partial=None,
-                blocks=blocks,
-                sampler_version=SAMPLER_VERSION,
-            )
         self.record = replace(record, tuning=tuning)
         self._block_size = int(tuning.block_size)
+        self._until = math.inf if tuning.until is None else tuning.until
         self._next_block = record.blocks
-        self._issued = record.whole.count if record.whole else 0  # samples, merged or not
-        self._early: dict[int, tuple[Stack, str]] = {}  # by first block
+        self._issued = record.in_whole_blocks  # samples, merged or not
+        self._early: dict[int, tuple[Stack, Exception | None]] = {}  # by first block
         self._unmerged: set[int] = set()  # the first blocks of spans
 
     @property
@@ -53,28 +59,28 @@ class Cursor:
 
         With a tolerance, samples that may prove needless are handed out only to `speculate`.
         """
-        left = self.record.target.samples - self._issued
+        left = int(min(self.record.target.samples, self._until)) - self._issued
         if self.finished or left <= 0 or len(self._unmerged) >= window:
             return None
         blocks = math.ceil((self._surely_needed() - self._issued) / self._block_size / threads)
         if blocks < 1 and not speculate:
             return None
-        blocks = max(1, min(blocks, self._blocks_per_task()))
-        span = Span(self._next_block, min(blocks * self._block_size, left))
+        blocks = max(1, min(blocks, self._blocks_per_task(), math.ceil(left / self._block_size)))
+        span = Span(self._next_block, min(blocks * self._block_size, left), self._issued)
         self._next_block += blocks
         self._issued += span.samples
         self._unmerged.add(span.first)
         return span
 
-    def absorb(self, first: int, tallies: Stack, failure: str = "") -> None:
+    def absorb(self, first: int, tallies: Stack, error: Exception | None = None) -> None:
         """Take a span's result. The decision to stop is made after each block, in block order."""
-        self._early[first] = tallies, failure
+        self._early[first] = tallies, error
         while not self.finished and self.record.blocks in self._early:
-            tallies, failure = self._early.pop(self.record.blocks)
+            tallies, error = self._early.pop(self.record.blocks)
             self._unmerged.discard(self.record.blocks)
             self._merge(tallies)
-            if failure and not self.record.done:
-                self.record = replace(self.record, failure=failure)
+            if error and not self.record.done:
+                self.record = self.record.failed(error)
 
     def _merge(self, tallies: Stack) -> None:
         before = self.record

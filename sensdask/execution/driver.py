@@ -9,13 +9,14 @@ from typing import Any
 
 from distributed import Future
 
+from sensdask.errors import ClusterError
 from sensdask.execution.clusters import Connection
-from sensdask.execution.cursor import Cursor, Span
+from sensdask.execution.cursor import Cursor, Span, of_this_sampler
 from sensdask.execution.dispatch import LOST, Dispatcher
 from sensdask.execution.plan import Work
 from sensdask.execution.tasks import Pilot, run_blocks, run_pilot, run_small_jobs
 from sensdask.results.record import Record
-from sensdask.simulation.job import JOBS_CACHED, SAMPLER_VERSION
+from sensdask.simulation.job import JOBS_CACHED
 
 _SPARE_TASKS = 6  # beyond each thread's own, so that short tasks travel in batches
 # These advance in turn, so that partial results cover many cells, yet stay in a worker's cache.
@@ -42,12 +43,13 @@ class _Job:
         return self.cursor.record if self.cursor else self.work.record
 
     def order(self) -> Pilot:
-        tuning = self.record.tuning if self.record.sampler_version == SAMPLER_VERSION else None
-        return Pilot(self.work.job, self.work.entropy, tuning)
-
-
-def _is_at_first_block(record: Record) -> bool:
-    return record.blocks == 0 and record.sampler_version == SAMPLER_VERSION
+        job, record = self.work.job, self.record
+        if not record.needs_pilot:
+            return Pilot(job, self.work.entropy, record.tuning)
+        stage = record.tuning.next_stage if record.tuning else 0
+        return Pilot(
+            replace(job, stage=stage, drawn=record.in_whole_blocks), self.work.entropy, None
+        )
 
 
 class Driver:
@@ -64,7 +66,11 @@ class Driver:
         self._report = report
         self._dispatcher = Dispatcher(connection)
         self.wake = self._dispatcher.wake
-        self._waiting = deque(_Job(work, _is_at_first_block(work.record)) for work in works)
+        self._waiting = deque(
+            _Job(replace(work, record=record), may_bundle=record.blocks == 0)
+            for work in works
+            for record in [of_this_sampler(work.record)]
+        )
         self._open: set[_Job] = set()
         self._ready: dict[_Job, None] = {}  # those that may have a span to give, in turn
         self._flying: dict[Future, tuple[_Job, Span | None]] = {}
@@ -187,15 +193,20 @@ class Driver:
         if isinstance(outcome, LOST):
             self._retry(job, span, outcome)
         elif isinstance(outcome, BaseException):
-            self._fail(job, f"{type(outcome).__name__} on a worker: {outcome}")
-        elif span is None and outcome.failure:
-            self._fail(job, outcome.failure)
+            self._fail(job, ClusterError(f"{type(outcome).__name__} on a worker: {outcome}"))
+        elif span is None and outcome.error:
+            self._fail(job, outcome.error)
         else:
             job.losses.pop(span, None)
             job.cursor = job.cursor or Cursor(job.record, outcome.tuning)
             if span is not None:
-                job.cursor.absorb(span.first, outcome.tallies, outcome.failure)
+                job.cursor.absorb(span.first, outcome.tallies, outcome.error)
             self._report(job.record)
+            if job.record.needs_pilot and not job.cursor.finished:
+                self._release(job)
+                self._open.remove(job)
+                self._waiting.appendleft(_Job(replace(job.work, record=job.record), False))
+                return
             if not job.cursor.finished:
                 self._ready.setdefault(job)
                 return
@@ -217,10 +228,10 @@ class Driver:
         self._bundle_size = min(len(outcome) * (2 if in_time else 1), _LARGEST_BUNDLE)
         for job, (tuning, blocks) in zip(jobs, outcome, strict=False):
             if tuning is None:
-                self._fail(job, blocks.failure)
+                self._fail(job, blocks.error)
                 continue
             cursor = Cursor(job.record, tuning)
-            cursor.absorb(0, blocks.tallies, blocks.failure)
+            cursor.absorb(0, blocks.tallies, blocks.error)
             self._report(cursor.record)
             if cursor.finished:
                 self._finish(job)
@@ -233,7 +244,8 @@ class Driver:
         job.losses[span] += 1
         if job.losses[span] > _MOST_LOSSES:
             remedy = "Give the workers more memory or a longer wall time."
-            self._fail(job, f"A task was lost {job.losses[span]} times ({error!r}). {remedy}")
+            cause = f"A task was lost {job.losses[span]} times ({error!r})."
+            self._fail(job, ClusterError(f"{cause} {remedy}"))
             return
         job.lost_spans += [span] if span else []
         if span and job.pilot and job.pilot.status not in ("error", "cancelled"):
@@ -245,8 +257,8 @@ class Driver:
         self._open.remove(job)
         self._waiting.appendleft(job)
 
-    def _fail(self, job: _Job, failure: str) -> None:
-        self._report(replace(job.record, failure=failure))
+    def _fail(self, job: _Job, error: Exception) -> None:
+        self._report(job.record.failed(error))
         self._finish(job)
 
     def _finish(self, job: _Job) -> None:

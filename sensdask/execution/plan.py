@@ -45,10 +45,9 @@ def plan(request: Request, stored: Iterable[Record] = ()) -> tuple[list[Work], l
     families: defaultdict[tuple, list[Record]] = defaultdict(list)
     for record in stored:
         families[record.family].append(record)
-    outputs = [expr.digest.hex() for expr in request.outputs.values()]
     works = []
     for network in request.networks:
-        problem = [fingerprint(network), outputs, request.grid.times]
+        known = fingerprint(network)
         for wanted in _wanted(request, network):
             for record in _match(wanted, families[wanted.family]):
                 job = Job(
@@ -61,14 +60,27 @@ def plan(request: Request, stored: Iterable[Record] = ()) -> tuple[list[Work], l
                     request.max_steps,
                     has_rtol=bool(request.target.rtol),
                 )
-                works.append(Work(job, (request.seed, _identity(record, problem)), record))
+                works.append(Work(job, (request.seed, _identity(job, known)), record))
     return works, [record for records in families.values() for record in records]
 
 
-def _identity(record: Record, problem: list[Any]) -> int:
+def split(work: Work, record: Record) -> list[Work]:
+    """A job that failed for some of its thetas, as those and a job for the others."""
+    others = tuple(theta for theta in record.thetas if theta not in record.culprits)
+    parts = record.only(record.culprits), replace(record.only(others), failure="")
+    jobs = [replace(work.job, thetas=part.thetas) for part in parts]
+    return [
+        Work(job, (work.entropy[0], _identity(job, fingerprint(job.network))), part)
+        for job, part in zip(jobs, parts, strict=True)
+    ]
+
+
+def _identity(job: Job, network: str) -> int:
     """A hash of all that the samples depend on, which leaves out the budget and max_steps."""
-    thetas = () if estimator_of(record.method, record.thetas).ignores_thetas else record.thetas
-    text = json.dumps([record.method, thetas, record.settings, problem], sort_keys=True)
+    thetas = () if estimator_of(job.method, job.thetas).ignores_thetas else job.thetas
+    outputs = [expr.digest.hex() for expr in job.outputs.values()]
+    problem = [network, outputs, job.times]
+    text = json.dumps([job.method, thetas, job.settings, problem], sort_keys=True)
     return int.from_bytes(hashlib.sha256(text.encode()).digest()[:16])
 
 

@@ -14,7 +14,7 @@ from sensdask.errors import SensdaskWarning
 from sensdask.estimators import registry
 from sensdask.execution.clusters import Connection, connect
 from sensdask.execution.driver import Driver
-from sensdask.execution.plan import Work
+from sensdask.execution.plan import Work, split
 from sensdask.execution.progress import Progress, choose_progress
 from sensdask.execution.signals import Terminated, deferred_signals, raising_signals
 from sensdask.results.cautions import out_of_reach
@@ -25,7 +25,7 @@ from sensdask.results.store import Store, StoreInUse
 # A cluster that we start would check its event loops every 20 ms, which takes 4% of a core.
 _SLOW_TICK = {"distributed.admin.tick.interval": "500ms"}
 _TICK_SECONDS = 0.5
-_ADVICE_SECONDS = 10.0  # a shorter run needs none on how to end sooner
+_ADVICE_SECONDS = 3.0  # a shorter run needs none on how to end sooner
 _SHORTEST_CHECKPOINT_GAP, _LONGEST_CHECKPOINT_GAP = 2.0, 8.0
 _GAP_AFTER_REFUSAL = 30.0
 _CHECKPOINT_SHARE = 0.01  # of the time, where the two bounds allow it
@@ -38,15 +38,18 @@ def run(
     where: Mapping[str, Any],
     *,
     show_progress: bool,
-) -> None:
-    """Finish `works` into `results`. `where` holds the keywords of `connect`."""
+) -> Sequence[Work]:
+    """Finish `works` into `results`, and return them as they ended: a job may have been split.
+
+    `where` holds the keywords of `connect`.
+    """
     progress = choose_progress(show_progress)
     checkpoints = _Checkpoints(store, results)
     unfinished = [work for work in works if not work.record.done]
     if not unfinished:
         checkpoints.save()
         progress.say("Nothing to compute: the store holds all that was asked for.")
-        return
+        return works
     summary = None
     try:
         with raising_signals(), ExitStack() as stack:
@@ -58,7 +61,11 @@ def run(
             if connection.in_process:
                 with raising_signals():
                     registry.load_kernels(progress.say)
-            summary = _drive(connection, unfinished, results, checkpoints, progress)
+            jobs, drawn = len(unfinished), 0
+            while unfinished:
+                drawn += _drive(connection, unfinished, results, checkpoints, progress)
+                works, unfinished = _set_culprits_apart(works, results)
+            summary = f"Drew {drawn:,} samples for {jobs:,} job{'s' * (jobs != 1)}"
     except (KeyboardInterrupt, Terminated):
         progress.close(None)
         if store and store.path.exists():
@@ -69,6 +76,22 @@ def run(
         raise
     finally:
         progress.close(summary)
+    return works
+
+
+def _set_culprits_apart(works: Sequence[Work], results: Results) -> tuple[list[Work], list[Work]]:
+    """All jobs, and those that can go on now that the thetas which failed them are out."""
+    kept, freed = [], []
+    for work in works:
+        record = results.records[work.record.key]
+        if not record.culprits or set(record.culprits) == set(record.thetas):
+            kept.append(work)
+            continue
+        failed, others = split(work, record)
+        results.replace(record, [failed.record, others.record])
+        kept += [failed, others]
+        freed.append(others)
+    return kept, freed
 
 
 class _Checkpoints:
@@ -108,7 +131,7 @@ def _drive(
     results: Results,
     checkpoints: _Checkpoints,
     progress: Progress,
-) -> str:
+) -> int:
     drawn, latest = 0, works[0].record
 
     def report(record: Record) -> None:
@@ -145,4 +168,4 @@ def _drive(
                 driver.close()
             finally:
                 checkpoints.save()
-    return f"Drew {drawn:,} samples for {len(works):,} job{'s' * (len(works) != 1)}"
+    return drawn

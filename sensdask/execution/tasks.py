@@ -2,7 +2,7 @@
 
 import pickle
 import time
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from distributed import Reschedule
@@ -25,7 +25,7 @@ class Pilot:
     job: Job
     entropy: tuple[int, int]
     tuning: Tuning | None
-    failure: str = ""
+    error: SensdaskError | None = None
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Blocks:
     """A tally per block, so that the order of merging never depends on the size of tasks."""
 
     tallies: Stack
-    failure: str = ""  # of the block after the last tally
+    error: SensdaskError | None = None  # of the block after the last tally
 
 
 def run_pilot(order: bytes) -> Pilot:
@@ -46,18 +46,18 @@ def _tuned(pilot: Pilot) -> Pilot:
     if pilot.tuning is not None:
         return pilot
     try:
-        stream = _stream(entropy, _PILOT_STREAM, 0)
+        stream = _stream(entropy, _PILOT_STREAM, job.stage)
         return Pilot(job, entropy, registry.prepare(job, stream, Unwanted()))
     except Stopped:
         raise Reschedule from None  # Dask runs it elsewhere, if it is still wanted
     except SensdaskError as error:
-        return Pilot(job, entropy, None, str(error))
+        return Pilot(job, entropy, None, _bare(error))
 
 
-def run_blocks(pilot: Pilot, first: int, samples: int) -> Blocks:
+def run_blocks(pilot: Pilot, first: int, samples: int, drawn: int = 0) -> Blocks:
     """Draw `samples` from block `first` on."""
     if pilot.tuning is None:
-        return Blocks(Stack.of([]), pilot.failure)
+        return Blocks(Stack.of([]), pilot.error)
     size = pilot.tuning.block_size
     stop = Unwanted()
     tallies = []
@@ -66,13 +66,14 @@ def run_blocks(pilot: Pilot, first: int, samples: int) -> Blocks:
             if stop.is_set():
                 raise Stopped
             stream = _stream(pilot.entropy, _BLOCK_STREAM, block)
+            tuning = replace(pilot.tuning, drawn=drawn + start)
             tallies.append(
-                registry.sample(pilot.job, pilot.tuning, min(size, samples - start), stream, stop)
+                registry.sample(pilot.job, tuning, min(size, samples - start), stream, stop)
             )
     except Stopped:
         raise Reschedule from None
     except SensdaskError as error:
-        return Blocks(Stack.of(tallies), str(error))
+        return Blocks(Stack.of(tallies), _bare(error))
     return Blocks(Stack.of(tallies))
 
 
@@ -87,6 +88,12 @@ def run_small_jobs(orders: bytes, samples: int) -> list[tuple[Tuning | None, Blo
         if time.monotonic() > deadline:
             break
     return outcomes
+
+
+def _bare(error: SensdaskError) -> SensdaskError:
+    """Without the frames, which hold whole blocks of samples."""
+    error.__context__ = None
+    return error.with_traceback(None)
 
 
 def _stream(entropy: tuple[int, int], kind: int, index: int) -> np.random.SeedSequence:

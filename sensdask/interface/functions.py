@@ -117,8 +117,8 @@ def run_sweep(model: Any, given: Mapping[str, Any], where: Mapping[str, Any]) ->
             works, results = start(model, request)
         if store:
             store.check_names(results)
-        run(works, results, store, where, show_progress=given.get("progress", True))
-    return _conclude(works, results, stacklevel=4)
+        ended = run(works, results, store, where, show_progress=given.get("progress", True))
+    return _conclude(ended, results, stacklevel=4)
 
 
 def simulate(

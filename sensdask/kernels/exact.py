@@ -3,7 +3,6 @@
 from math import inf
 
 from sensdask.kernels.clock import plan_step
-from sensdask.kernels.controls import foretell
 from sensdask.kernels.elementary import log_of_normal
 from sensdask.kernels.lanes import (
     BAD_RATE,
@@ -97,7 +96,6 @@ def choose_coupled_jump(
     y: Path,
     rates: tuple[Program, Program],
     stops: tuple[int, int],
-    foretold_row: int,
     width: int,
     stream: FloatGrid,
     status: IntList,
@@ -106,7 +104,7 @@ def choose_coupled_jump(
 
     Each channel gets a stretch as long as its greater rate, and fires in a path if the target
     lands in the first part of it that this path's own rate covers. The tape turns a bad rate into
-    infinity, never NaN, which `maximum` could drop. `foretold_row` is a control's, or 0.
+    infinity, never NaN, which `maximum` could drop.
     """
     _draw(x.rows, width, stream)
     for i in range(0, width, GROUP):
@@ -128,8 +126,6 @@ def choose_coupled_jump(
         store(y.rows, UNTIL, i, load(x.rows, UNTIL, i))
         store(x.rows, PICK, i, where(fires & (rank_x <= rank_y), rank_x, NOTHING))
         store(y.rows, PICK, i, where(fires & (rank_y <= rank_x), rank_y, NOTHING))
-        if foretold_row:
-            foretell(x, y, foretold_row, i)
 
 
 @routine

@@ -97,7 +97,7 @@ def plan_leaps(
         _set_jumps_apart(x, y, width, status)
         if paired:
             jumps = (x.leaping.jumps, y.leaping.jumps)
-            choose_coupled_jump(x, y, jumps, (UNTIL, UNTIL), 0, width, stream, status)
+            choose_coupled_jump(x, y, jumps, (UNTIL, UNTIL), width, stream, status)
         else:
             choose_jump(x, x.leaping.jumps, (UNTIL, UNTIL), width, stream, status)
     for i in range(0, width, GROUP):

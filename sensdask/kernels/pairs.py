@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 from sensdask.kernels.clock import sum_rounded_down
-from sensdask.kernels.controls import Control, begin_control, end_period
 from sensdask.kernels.events import settle_events
 from sensdask.kernels.exact import choose_coupled_jump, fire_in_lane, jump
 from sensdask.kernels.lanes import (
@@ -62,7 +61,7 @@ from sensdask.kernels.starts import (
 from sensdask.symbolic.tape import FloatGrid, FloatList, IntGrid, IntList
 
 # Rows of x from `tag_row` on, which say what a pair is for.
-_WEIGHT, _ENTRY, _INTERVAL = range(3)
+_WEIGHT, TAG_ENTRY, _INTERVAL = range(3)
 TAG_ROWS = 3
 _STEPS_BETWEEN_MEETING_CHECKS = 4  # a pair that has met stays together, so a late check is harmless
 
@@ -72,20 +71,18 @@ class Pairing(NamedTuple):
 
     lanes: int
     max_steps: int
-    times: int  # how many of the goals are recorded
-    goals: FloatList
-    slot: IntList  # per goal: its place among the recorded times, or -1
+    goals: FloatList  # the times
     first_goal: IntList  # per interval of the queue: the first goal that is not before its end
     channel: IntList  # per entry: what fires once more in y at the start, or -1
-    account: IntGrid  # per entry and interval: which of the sums its pairs go to
+    theta: IntList  # per entry
     can_meet: bool
     telling_rows: IntList  # the state rows that matter to the outputs
     tag_row: int
-    sums: FloatGrid  # (account and output and time, sample)
-    importance: FloatList  # per output and time
-    spread: FloatGrid  # (entry, interval and time): the sum of importance × (f(y) - f(x))²
-    steps: FloatGrid  # per entry and interval
-    control: Control
+    sums: FloatGrid  # (theta and output and time, sample)
+    # For a probe, and otherwise empty. An account gathers the pairs of some entries and intervals.
+    account: IntGrid  # per entry and interval
+    powers: FloatGrid  # (account and output and time, 0 to 2): sums of powers of those not 0
+    steps: FloatList  # per account
 
 
 @Kernel
@@ -107,7 +104,6 @@ def advance_pairs(
         _begin(x, y, pairing, queue, status[ACTIVE], stream, status)
         status[ACTIVE] += 1
     unsettled, finished = True, False
-    foretold_row = pairing.control.foretold_row if len(pairing.control.weights) else 0
     for _ in range(iterations):
         width = status[ACTIVE]
         if unsettled:
@@ -125,7 +121,7 @@ def advance_pairs(
             run(x.rates, x.rows, 0, width)
             run(y.rates, y.rows, 0, width)
             rates = (x.rates, y.rates)
-            choose_coupled_jump(x, y, rates, (GOAL, ALARM), foretold_row, width, stream, status)
+            choose_coupled_jump(x, y, rates, (GOAL, ALARM), width, stream, status)
             if status[FAULT]:
                 break
             jump(x.rows, x.changes, width)
@@ -169,7 +165,7 @@ def _reach_goals(
     stream: FloatGrid,
     status: IntList,
 ) -> None:
-    rows, tags, control = x.rows, pairing.tag_row, pairing.control
+    rows = x.rows
     if due & ~met:
         run(x.outputs, rows, group, group + GROUP)
         run(y.outputs, y.rows, group, group + GROUP)
@@ -181,21 +177,13 @@ def _reach_goals(
         if steps > pairing.max_steps:
             fail_in_lane(status, STEP_LIMIT, lane)
             return
-        entry, interval = int(rows[tags + _ENTRY, lane]), int(rows[tags + _INTERVAL, lane])
-        if len(control.weights):
-            period = control.first_period[entry] + goal
-            end_period(x, y, control, len(pairing.importance), period, lane)
         if not met >> place & 1:
-            if pairing.slot[goal] >= 0:
-                _record(x, y, pairing, pairing.slot[goal], False, lane)
+            _record(x, y, pairing, goal, lane)
             if goal + 1 < len(pairing.goals):
                 rows[GOAL_NUMBER, lane], rows[GOAL, lane] = goal + 1, pairing.goals[goal + 1]
                 continue
-        elif len(control.weights):  # the difference is 0 from here on, but the control is not
-            for later in range(goal, len(pairing.goals)):
-                if pairing.slot[later] >= 0:
-                    _record(x, y, pairing, pairing.slot[later], True, lane)
-        pairing.steps[entry, interval] += steps
+        if len(pairing.steps):
+            pairing.steps[_account(rows, pairing, lane)] += steps
         if queue.used[TAKEN] < queue.used[BATCHES]:
             _begin(x, y, pairing, queue, lane, stream, status)
         else:
@@ -205,26 +193,25 @@ def _reach_goals(
 
 
 @inline
-def _record(x: Path, y: Path, pairing: Pairing, slot: int, have_met: bool, lane: int) -> None:
-    rows, tags, control = x.rows, pairing.tag_row, pairing.control
-    entry, interval = int(rows[tags + _ENTRY, lane]), int(rows[tags + _INTERVAL, lane])
-    weight, sample = rows[tags + _WEIGHT, lane], int(rows[SAMPLE, lane])
-    first_cell = pairing.account[entry, interval] * len(pairing.importance)
-    column = interval * pairing.times + slot
-    for n in range(len(x.outputs.scale)):
-        cell, difference = n * pairing.times + slot, 0.0
-        if not have_met:
-            of_y = result_in_lane(y.outputs, n, y.rows, lane)
-            difference = of_y - result_in_lane(x.outputs, n, rows, lane)
-        pairing.sums[first_cell + cell, sample] += weight * difference
-        pairing.spread[entry, column] += pairing.importance[cell] * difference * difference
-        if len(control.weights):
-            noise = rows[control.total_row + cell, lane]
-            control.sums[first_cell + cell, sample] += weight * noise
-            rest = difference - noise
-            control.spread[entry, column] += pairing.importance[cell] * rest * rest
-            widest = control.widest[first_cell + cell]
-            control.widest[first_cell + cell] = max(widest, abs(difference))
+def _account(rows: FloatGrid, pairing: Pairing, lane: int) -> int:
+    tags = pairing.tag_row
+    return pairing.account[int(rows[tags + TAG_ENTRY, lane]), int(rows[tags + _INTERVAL, lane])]
+
+
+@inline
+def _record(x: Path, y: Path, pairing: Pairing, goal: int, lane: int) -> None:
+    rows, times, outputs = x.rows, len(pairing.goals), len(x.outputs.scale)
+    weight, sample = rows[pairing.tag_row + _WEIGHT, lane], int(rows[SAMPLE, lane])
+    theta = pairing.theta[int(rows[pairing.tag_row + TAG_ENTRY, lane])]
+    for n in range(outputs):
+        of_y = result_in_lane(y.outputs, n, y.rows, lane)
+        difference = of_y - result_in_lane(x.outputs, n, rows, lane)
+        pairing.sums[(theta * outputs + n) * times + goal, sample] += weight * difference
+        if len(pairing.steps) and difference:
+            cell = (_account(rows, pairing, lane) * outputs + n) * times + goal
+            pairing.powers[cell, 0] += 1.0
+            pairing.powers[cell, 1] += difference if weight > 0.0 else -difference
+            pairing.powers[cell, 2] += difference * difference
 
 
 @inline
@@ -242,7 +229,7 @@ def _begin(
     rows[TIME, lane] = rows[LEAP_END, lane] = y.rows[TIME, lane] = y.rows[LEAP_END, lane] = now
     rows[GOAL_NUMBER, lane], rows[GOAL, lane] = goal, pairing.goals[goal]
     rows[SAMPLE, lane], rows[BORN, lane] = batches[n, FOR_SAMPLE], status[ITERATION]
-    rows[tags + _WEIGHT, lane], rows[tags + _ENTRY, lane] = batches[n, WEIGHT], entry
+    rows[tags + _WEIGHT, lane], rows[tags + TAG_ENTRY, lane] = batches[n, WEIGHT], entry
     rows[tags + _INTERVAL, lane] = batches[n, INTERVAL]
     rows[CLAMPED, lane] = y.rows[CLAMPED, lane] = 0.0
     status[STARTED] += 2  # paths
@@ -250,8 +237,6 @@ def _begin(
         rows[STATE + state, lane] = y.rows[STATE + state, lane] = queue.states[origin, state]
     if pairing.channel[entry] >= 0:
         fire_in_lane(y.rows, y.changes, pairing.channel[entry], 1.0, lane)
-    if len(pairing.control.weights):
-        begin_control(x, y, pairing.control, len(pairing.importance), lane)
     batches[n, FIRST] += batches[n, GAP]
     batches[n, COUNT] -= 1.0
     if batches[n, COUNT] == 0.0:

@@ -38,7 +38,7 @@ from sensdask.kernels.numba_support.compiling import Kernel, inline
 from sensdask.kernels.numba_support.simd import GROUP, bitmask, highest_bit, load
 from sensdask.kernels.programs import result_in_lane, run
 from sensdask.kernels.random import subkey
-from sensdask.kernels.scores import Scores, add_to_scores, integrate_rates, record_period
+from sensdask.kernels.scores import Scores, add_to_scores, count_channels, record_period
 from sensdask.kernels.starts import (
     NOWHERE,
     THINNED,
@@ -101,7 +101,7 @@ def advance_paths(
         elif starts.placement != NOWHERE:
             place_starts(starts, rows, states, width, stream, status)
         if scores.integral_row:
-            integrate_rates(scores, x.rates, rows, width)
+            count_channels(scores, x.rates, rows, width)
         if len(scores.row):
             add_to_scores(scores, rows, width, status)
         if status[FAULT]:

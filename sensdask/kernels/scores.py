@@ -13,12 +13,14 @@ from sensdask.kernels.numba_support.simd import GROUP, any_of, fma, load, splat,
 from sensdask.kernels.programs import result, run
 from sensdask.symbolic.tape import FloatGrid, FloatList, IntList, Program
 
+_MOST_MASKED_CHANNELS = 12  # beyond that, counting firings lane by lane is faster
+
 
 class Scores(NamedTuple):
     terms: Program  # the results are the slopes, then the gains
     row: IntList  # per term: the score that it belongs to
     channel: FloatList  # per gain
-    integral_row: int  # per channel: the integral of its rate; 0 where those are not wanted
+    integral_row: int  # per channel the integral of its rate, then per channel its firings; or 0
     # Rows from `first_row` to `end_row` are recorded at each goal. From `first_sum` on they are
     # sums over the period that ends there.
     first_row: int
@@ -47,13 +49,22 @@ def add_to_scores(scores: Scores, rows: FloatGrid, width: int, status: IntList) 
 
 
 @routine
-def integrate_rates(scores: Scores, rates: Program, rows: FloatGrid, width: int) -> None:
-    """Add the planned step to each channel's integral."""
+def count_channels(scores: Scores, rates: Program, rows: FloatGrid, width: int) -> None:
+    """Add the planned step to each channel's integral and firings."""
+    channels = len(rates.scale)
+    first, masked = scores.integral_row + channels, channels <= _MOST_MASKED_CHANNELS
     for i in range(0, width, GROUP):
-        span = load(rows, SPAN, i)
-        for channel in range(len(rates.scale)):
+        span, pick = load(rows, SPAN, i), load(rows, PICK, i)
+        for channel in range(channels):
             row, rate = scores.integral_row + channel, result(rates, channel, rows, i)
             store(rows, row, i, fma(rate, span, load(rows, row, i)))
+        if masked:
+            for channel in range(channels):
+                fired = where(pick == channel, 1.0, 0.0)
+                store(rows, first + channel, i, load(rows, first + channel, i) + fired)
+        else:
+            for lane in range(i, i + GROUP):  # NOTHING adds 0 to the row before
+                rows[first + int(rows[PICK, lane]), lane] += min(rows[PICK, lane] + 1.0, 1.0)
 
 
 @inline

@@ -16,7 +16,12 @@ _EXAMPLES = 3
 def cautions(grid: Grid, records: Iterable[Record]) -> list[str]:
     """At most one message of each kind, however many jobs there are."""
     sampled = [record for record in records if record.total and not record.failure]
-    found = (_unreliable(grid, sampled), _short_of_target(sampled), _clamped(sampled))
+    found = (
+        _unreliable(grid, sampled),
+        _missed(grid, sampled),
+        _short_of_target(sampled),
+        _clamped(sampled),
+    )
     return [message for message in found if message]
 
 
@@ -29,11 +34,14 @@ def out_of_reach(grid: Grid, record: Record) -> str | None:
     if shortfall.max() <= target.samples / moments.count:
         return None
     cell = np.unravel_index(shortfall.argmax(), shortfall.shape)
-    estimate = " ± ".join(round_to_error(float(moments.mean[cell]), float(moments.stderr[cell])))
+    mean, stderr = float(moments.mean[cell]), float(moments.stderr[cell])
+    # The atol at which it would end together with the estimates that are within reach.
+    others = shortfall[shortfall <= target.samples / moments.count].max(initial=1.0)
+    atol = np.max(moments.stderr / np.sqrt(max(others, 1.0)) - target.tolerance(moments.mean))
     return (
-        f"{_cell_name(grid, record, cell)} is {estimate} so far, and looks set to use all "
-        f"{target.samples:,} samples without meeting the tolerance. To end sooner, give atol, "
-        "lower samples, or leave it out."
+        f"{_cell_name(grid, record, cell)} is {' ± '.join(round_to_error(mean, stderr))} so far, "
+        f"and looks set to use all {target.samples:,} samples without meeting the tolerance. To "
+        f"end sooner, give atol = {1.1 * atol + (target.atol or 0.0):.2g}, or leave it out."
     )
 
 
@@ -52,7 +60,7 @@ def _unreliable(grid: Grid, records: Sequence[Record]) -> str | None:
         assert record.total is not None and record.tuning is not None
         if record.total.sensitivity is None:
             continue
-        cells = np.argwhere(~is_reliable(record.total.sensitivity, record.tuning.certain))
+        cells = np.argwhere(~is_reliable(record.total.sensitivity, record.tuning))
         count += len(cells)
         if len(cells) and len(examples) < _EXAMPLES:
             examples.append(_cell_name(grid, record, cells[0]))
@@ -66,13 +74,29 @@ def _unreliable(grid: Grid, records: Sequence[Record]) -> str | None:
     )
 
 
+def _missed(grid: Grid, records: Sequence[Record]) -> str | None:
+    for record in records:
+        assert record.total is not None and record.tuning is not None
+        for statistic, moments in record.total.moments.items():
+            for cell in np.argwhere(record.tuning.missed(statistic, moments))[:1]:
+                mean = f"the mean of {grid.outputs[cell[-2]]} by {record.method}"
+                return (
+                    "A reaction that is too rare for this run to sample could move "
+                    f"{_cell_name(grid, record, cell) if len(cell) == 3 else mean} by about "
+                    f"{record.tuning.missed(statistic, moments)[tuple(cell)]:.2g}. Such a "
+                    "sensitivity is not reliable, and such a mean has that in its standard error. "
+                    "Use more samples" + (", or auto." if record.method != "auto" else ".")
+                )
+    return None
+
+
 def _short_of_target(records: Sequence[Record]) -> str | None:
     def is_short(record: Record) -> bool:
         assert record.total is not None and record.tuning is not None
         moments = record.total.sensitivity
         if moments is None or not record.target.has_tolerance:
             return False
-        met = record.target.is_met(moments) & is_reliable(moments, record.tuning.certain)
+        met = record.target.is_met(moments) & is_reliable(moments, record.tuning)
         return not met.all()
 
     short = [record for record in records if is_short(record)]

@@ -63,6 +63,12 @@ class Results:
         self.records[record.key] = record
         self._stale.add(record.key)
 
+    def replace(self, record: Record, parts: Iterable[Record]) -> None:
+        del self.records[record.key]
+        self._stale.discard(record.key)
+        for part in parts:
+            self.update(part)
+
     def dataset(self) -> xr.Dataset:
         """A view: later updates show through it."""
         for key in self._stale:
@@ -83,11 +89,10 @@ class Results:
         return xr.Dataset(variables, coords, self.attrs | {"failures": "\n".join(failures)})
 
     def _fill(self, record: Record) -> None:
-        if record.total is None:
-            return
-        estimates = _sensitivities(record) if self._is_sweep else _plain_estimates(record)
+        read = _sensitivities if self._is_sweep else _plain_estimates
+        estimates = read(record) if record.total else None
         for row, theta in enumerate(record.thetas or ("",)):
-            values = estimates(row)
+            values = estimates(row) if estimates else {}
             for index in self.grid.cells(record, theta):
                 for name, array in self._arrays.items():
                     array[index] = values.get(name, self._blanks[name])
@@ -107,7 +112,11 @@ def _plain_estimates(record: Record) -> Callable[[int], dict[str, Any]]:
     assert record.total is not None
     moments = record.total.expectation
     assert moments is not None
-    values = {"expectation": moments.mean, "variance": moments.variance, "stderr": moments.stderr}
+    values = {
+        "expectation": moments.mean,
+        "variance": moments.variance,
+        "stderr": record.expectation_stderr,
+    }
     # The paths that ran before a failure are a biased selection.
     return lambda row: {} if record.failure else values | _path_statistics(record)
 
@@ -120,12 +129,12 @@ def _sensitivities(record: Record) -> Callable[[int], dict[str, Any]]:
     shared = _path_statistics(record) | {"samples": tally.count, "done": record.done}
     if tally.expectation is not None:
         shared["expectation"] = tally.expectation.mean
-        shared["expectation_stderr"] = tally.expectation.stderr
+        shared["expectation_stderr"] = record.expectation_stderr
     if "h" in record.settings:
         shared["step"] = record.settings["h"]
 
     # The paths that ran before a failure are a biased selection.
-    reliable = is_reliable(moments, tuning.certain) & (not record.failure) & (tally.count > 1)
+    reliable = is_reliable(moments, tuning) & (not record.failure) & (tally.count > 1)
     with np.errstate(all="ignore"):
         rsd = np.sqrt(moments.variance) / np.abs(moments.mean)
         rsdcc = rsd * rsd * shared["cost"]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,6 +14,7 @@ from sensdask.stats.moments import Floats, Moments
 from sensdask.stats.reliability import may_stop
 from sensdask.stats.tally import Tally
 from sensdask.stats.tuning import Tuning
+from sensdask.stats.unseen import Unseen
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,7 @@ class Record:
     whole: Tally | None = None
     partial: Tally | None = None
     failure: str = ""
+    culprits: tuple[str, ...] = ()  # the thetas that alone are to blame for it; never stored
 
     @cached_property
     def family(self) -> tuple:
@@ -75,6 +77,15 @@ class Record:
     def count(self) -> int:
         return sum(tally.count for tally in (self.whole, self.partial) if tally)
 
+    @property
+    def in_whole_blocks(self) -> int:
+        return self.whole.count if self.whole else 0
+
+    @property
+    def needs_pilot(self) -> bool:
+        until = self.tuning.until if self.tuning else 0
+        return until is not None and self.in_whole_blocks >= until
+
     @cached_property
     def done(self) -> bool:
         if self.count >= self.target.samples:
@@ -83,9 +94,30 @@ class Record:
             return False
         moments = self.total.sensitivity
         assert moments is not None
-        return bool(
-            self.target.is_met(moments).all() and may_stop(moments, self.tuning.certain).all()
-        )
+        return bool(self.target.is_met(moments).all() and may_stop(moments, self.tuning).all())
+
+    @property
+    def expectation_stderr(self) -> Floats:
+        """With the error from rare channels that the run may have missed."""
+        assert self.total and self.total.expectation and self.tuning
+        moments = self.total.expectation
+        return np.hypot(moments.stderr, self.tuning.missed("expectation", moments))
+
+    def failed(self, error: BaseException) -> Record:
+        return replace(self, failure=str(error), culprits=getattr(error, "thetas", ()))
+
+    def only(self, thetas: tuple[str, ...]) -> Record:
+        """The part of some thetas. It needs a new pilot before it can go on."""
+        rows, old = [self.thetas.index(theta) for theta in thetas], self.tuning
+        part = replace(self, thetas=thetas, culprits=(), partial=None)
+        if self.whole is None or old is None:
+            return replace(part, tuning=None)
+        unseen = {name: x for name, x in old.unseen.items() if name != "sensitivity"}
+        if routes := old.unseen.get("sensitivity"):
+            unseen["sensitivity"] = Unseen(routes.rates, routes.effects[:, rows])
+        choices = tuple(old.choices[row] for row in rows if old.choices)
+        tuning = Tuning(old.block_size, old.certain[rows], {}, choices, unseen, until=0)
+        return replace(part, tuning=tuning, whole=self.whole.only(rows))
 
     def describe(self) -> str:
         """Such as "tauipa for k (tau_max = 0.5, M0 = 10, g = 2)"."""

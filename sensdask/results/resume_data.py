@@ -20,6 +20,7 @@ from sensdask.results.record import Record, Target
 from sensdask.stats.moments import Floats, Moments
 from sensdask.stats.tally import Tally
 from sensdask.stats.tuning import Tuning
+from sensdask.stats.unseen import Unseen
 
 
 class Encoder:
@@ -97,6 +98,9 @@ def _record_fields(record: Record) -> dict[str, Any]:
             "certain": tuning.certain,
             "arrays": list(tuning.arrays.items()),
             "choices": tuning.choices,
+            "unseen": [(name, each.rates, each.effects) for name, each in tuning.unseen.items()],
+            "until": tuning.until,
+            "next_stage": tuning.next_stage,
         },
         "blocks": record.blocks,
         "whole": record.whole and _tally_fields(record.whole),
@@ -120,6 +124,9 @@ def _record(fields: dict[str, Any]) -> Record:
             certain=tuning["certain"].astype(bool),
             arrays=dict(tuning["arrays"]),
             choices=tuple(tuning["choices"]),
+            unseen={name: Unseen(*arrays) for name, *arrays in tuning.get("unseen", ())},
+            until=tuning.get("until"),
+            next_stage=tuning.get("next_stage", 0),
         ),
         blocks=fields["blocks"],
         whole=fields["whole"] and _tally(fields["whole"]),

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import numpy as np
 
-from sensdask.errors import SimulationError
+from sensdask.errors import SimulationError, ThetaError
 from sensdask.kernels import lanes
 from sensdask.kernels.events import MOST_ROUNDS
 from sensdask.kernels.lanes import Path
@@ -16,8 +16,8 @@ from sensdask.simulation.lowering import Lowered
 from sensdask.simulation.schemes import SCHEMES
 from sensdask.stats.moments import Floats
 from sensdask.symbolic.algebra import evaluate
-from sensdask.symbolic.derivative import has_kink
-from sensdask.symbolic.expr import Expr
+from sensdask.symbolic.derivative import derivative, has_kink
+from sensdask.symbolic.expr import ZERO, Expr
 from sensdask.symbolic.tape import IntList
 
 _MOST_NAMES_SHOWN = 8
@@ -43,6 +43,8 @@ def raise_fault(status: IntList, sides: Sequence[tuple[Lowered, Path]]) -> None:
             " This is an auxiliary path, which starts with one more firing. If the model cannot "
             "reach its state, leave out of theta the parameter that sets where a rate reaches 0."
         )
+    if fault == lanes.BAD_SLOPE:
+        raise ThetaError(message, scenes[0].thetas_with_bad_slopes()[:1])
     raise StepLimitError(message) if fault == lanes.STEP_LIMIT else SimulationError(message)
 
 
@@ -55,13 +57,14 @@ def check_outputs(job: Job, values: Floats) -> None:
                 f"Output {names[n]} is not finite in a state that the paths reach. Write it so "
                 "that it is defined at every count, such as X/(1 + Y) or with piecewise."
             )
-        thetas = set(job.thetas)
-        suspects = [name for name, output in job.outputs.items() if output.symbols & thetas]
-        used = sorted(thetas & set().union(*(job.outputs[name].symbols for name in suspects)))
-        raise SimulationError(
-            f"Output {' or '.join(suspects)} has no derivative by {' or '.join(used)} in a state "
+        cells = ((name, theta) for theta in job.thetas for name in names)
+        direct = [cell for cell in cells if derivative(job.outputs[cell[0]], cell[1]) != ZERO]
+        name, theta = direct[n - len(names)]
+        raise ThetaError(
+            f"Output {name} has no derivative by {theta} in a state "
             "that the paths reach, as on a kink of min, max or abs. Move the parameter off the "
-            "kink, or leave it out of theta."
+            "kink, or leave it out of theta.",
+            [theta],
         )
 
 
@@ -109,6 +112,10 @@ class _Scene:
                     f"Reaction {channel.name} has a {kind} propensity, {law:g}, "
                     f"{self.place(channel.propensity.symbols)}. {remedy}"
                 )
+
+    def thetas_with_bad_slopes(self) -> list[str]:
+        entries = *self.lowered.entries, *self.lowered.score_entries
+        return [self.job.thetas[e.theta] for e in entries if not math.isfinite(self.value(e.slope))]
 
     def bad_slopes(self) -> Iterator[str]:
         for entry in (*self.lowered.entries, *self.lowered.score_entries):

@@ -8,7 +8,7 @@ from sensdask.model.network import Network
 from sensdask.symbolic.expr import Expr
 
 # Raised whenever the random streams change, so that a store can tell whether it is repeatable.
-SAMPLER_VERSION = 1
+SAMPLER_VERSION = 2
 
 DEFAULT_MAX_STEPS = 10_000_000
 JOBS_CACHED = 16  # a worker keeps this many jobs lowered, for their next blocks
@@ -28,6 +28,9 @@ class Job:
     settings: Mapping[str, Any] = field(default_factory=dict)  # those that the method uses
     max_steps: int = DEFAULT_MAX_STEPS
     has_rtol: bool = False  # what a pilot should aim at; it is no part of the job's identity
+    # For a method that is tuned again as it goes: which pilot this is, and the samples before it.
+    stage: int = 0
+    drawn: int = 0
 
     @property
     def scheme(self) -> str | None:

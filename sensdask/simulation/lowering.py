@@ -60,9 +60,9 @@ class Lowered:
     layout: Layout
 
     def new_path(self, width: int) -> Path:
-        rows = _aligned(len(self.path.rows), width)
+        rows = aligned(len(self.path.rows), width)
         rows[:] = self.path.rows
-        return self.path._replace(rows=rows, scratch=_aligned(self.path.channels, GROUP))
+        return self.path._replace(rows=rows, scratch=aligned(self.path.channels, GROUP))
 
     def lanes(self, paths: int = 1) -> int:
         """How many lanes to step together, with `paths` in each. The thetas have no say in it."""
@@ -85,7 +85,6 @@ def lower(
     entries: Sequence[Entry] = (),
     score_entries: Sequence[ScoreEntry] = (),
     keyed: bool = False,
-    control_rows: int = 0,
     counted: bool = False,
 ) -> Lowered:
     """`keyed` paths take their random numbers from their sample's key.
@@ -106,7 +105,7 @@ def lower(
     layout.take("origin", 0 if exact else states)
     layout.take("clock", 2 * channels if exact and keyed else 0)
     integral_rows = layout.take("integral", channels * counted)
-    firing_rows = layout.take("firings", channels * counted)
+    layout.take("firings", channels * counted)
     if counted:
         slope_rows: Sequence[int] = layout.take("score", len(score_entries))
         gain_rows: Sequence[int] = layout.take("gain", len(score_entries))
@@ -118,7 +117,6 @@ def lower(
     layout.take("countdown", len(entries))
     layout.take("look", LOOK_ROWS if entries else 0)
     layout.take("tag", TAG_ROWS)
-    layout.take("control", control_rows)
     inputs = {symbol(name): row for name, row in state_row.items()}
     inputs |= {TIME: lanes.TIME, _ALARM: lanes.ALARM}
     inputs |= {LAST_TIME: lanes.LAST_TIME, NEXT_TIME: lanes.NEXT_TIME}
@@ -152,7 +150,6 @@ def lower(
         for name, n in channel.change.items()
     ]
     changes += [(e.channel, row, e.gain.value) for e, row in gains if e.gain.op == "const"]
-    changes += [(k, row, 1.0) for k, row in enumerate(firing_rows)]
     nothing = assembler.program([])
     jumps = nothing._replace(
         scale=np.ones(len(jump_rows)), factors=np.array(jump_rows, np.int64).reshape(-1, 2)
@@ -246,7 +243,7 @@ def _changes(changes: list[tuple[int, int, float]], channels: int) -> Changes:
     return Changes(first, channel, row.astype(np.int64), amount, np.reshape(by_two, (-1, 5)))
 
 
-def _aligned(rows: int, width: int) -> FloatGrid:
+def aligned(rows: int, width: int) -> FloatGrid:
     """A grid in which no vector straddles two cache lines."""
     memory = np.zeros(rows * width + 8)
     skip = -memory.ctypes.data % 64 // 8

@@ -4,15 +4,14 @@ from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property
 from threading import Event
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from sensdask.errors import SimulationError, ThetaError
 from sensdask.kernels import lanes, starts
-from sensdask.kernels.controls import Control
 from sensdask.kernels.numba_support.simd import GROUP
-from sensdask.kernels.pairs import Pairing, advance_pairs
+from sensdask.kernels.pairs import TAG_ENTRY, Pairing, advance_pairs
 from sensdask.kernels.paths import Course, advance_paths
 from sensdask.kernels.random import new_stream
 from sensdask.kernels.starts import Queue, Starts
@@ -20,7 +19,7 @@ from sensdask.simulation.faults import check_outputs, raise_fault
 from sensdask.simulation.job import Stopped
 from sensdask.simulation.lowering import Lowered
 from sensdask.stats.moments import Floats
-from sensdask.symbolic.tape import IntList
+from sensdask.symbolic.tape import IntGrid, IntList
 
 _WORK_PER_CALL = 1e7  # then a kernel returns, so that a run can be stopped
 _QUEUED_STARTS = 8192
@@ -40,7 +39,7 @@ def _iterations(work_per_iteration: float, max_steps: int) -> int:
 class PathRun:
     """`samples` paths, which stop at the job's times and at any further `goals`.
 
-    With a `placement` they measure slopes or queue starts, at a `constants` per entry and goal.
+    With a `placement` they measure slopes or queue starts, with `constants` by entry and goal.
     """
 
     def __init__(
@@ -138,8 +137,7 @@ class PairRun:
     """The split-coupled pairs that a queue asks for, summed by (theta, output, time, sample).
 
     `entries` gives each entry's theta and channel, and `goals` the ends of the queue's intervals.
-    `control_weights` are by (theta, goal, output, time, species), or have one theta for all. With
-    `stages`, which give each interval a number, the first axis of the sums is (stage and theta).
+    A probe gives `accounts` by (entry, interval), and gets the `powers` and `steps` of each.
     """
 
     def __init__(
@@ -151,57 +149,36 @@ class PairRun:
         entries: Sequence[tuple[int, int]],
         goals: Floats,
         *,
-        control_weights: Floats | None = None,
-        importance: ArrayLike = 0.0,
-        stages: ArrayLike = 0,
+        accounts: IntGrid | None = None,
     ) -> None:
         lowered = sides[0]
         job, width = lowered.job, lowered.lanes(paths=2)
         self.queue, self.sides = queue, [(side, side.new_path(width)) for side in sides]
         self.status = np.zeros(lanes.STATUS_SIZE, np.int64)
         cells = (len(job.outputs), len(job.times))
-        first_account = len(job.thetas) * np.broadcast_to(stages, len(goals))
-        self.sums = np.zeros((first_account.max() + len(job.thetas), *cells, samples))
-        self.steps = np.zeros((len(entries), len(goals)))
-        spreads = np.zeros((2, len(entries), len(goals) * len(job.times)))
-        self.spread, self.controlled_spread = spreads.reshape(2, *self.steps.shape, len(job.times))
-        species, controlled = len(job.network.species), control_weights is not None
-        self.controls = np.zeros(self.sums.shape if controlled else (0, samples))
-        self.widest = np.zeros(self.sums.shape[:-1])
-        theta, channel = np.array(entries, np.int64).reshape(-1, 2).T.copy()
-        tables = 1 if control_weights is None else len(control_weights)
-        control = Control(
-            weights=np.empty((0, 0))
-            if control_weights is None
-            else np.ascontiguousarray(control_weights).reshape(-1, species),
-            first_period=theta % tables * len(goals),
-            foretold_row=lowered.layout["control"],
-            total_row=lowered.layout["control"] + species,
-            sums=self.controls.reshape(-1, samples),
-            spread=spreads[1],
-            widest=self.widest.reshape(-1),
-        )
-        stops = goals if controlled else np.array(job.times, float)
+        self.sums = np.zeros((len(job.thetas), *cells, samples))
+        accounts = np.empty((0, 0), np.int64) if accounts is None else accounts
+        self.steps = np.zeros(accounts.max(initial=-1) + 1)
+        self.powers = np.zeros((len(self.steps), *cells, 3))
+        self._thetas, channel = np.array(entries, np.int64).reshape(-1, 2).T.copy()
+        stops = np.array(job.times, float)
         silent = {*job.network.species, *job.network.variables} - lowered.dynamics.watched()
         silent = silent.difference(*(output.symbols for output in job.outputs.values()))
         telling = [n for n, name in enumerate(lowered.state_names) if name not in silent]
         pairing = Pairing(
             lanes=width,
             max_steps=job.max_steps,
-            times=len(job.times),
             goals=stops,
-            slot=_slots(stops, job.times),
             first_goal=np.searchsorted(stops, goals).astype(np.int64),
             channel=channel,
-            account=theta[:, None] + first_account,
+            theta=self._thetas,
             can_meet=sides[0] is sides[1],
             telling_rows=lanes.STATE + np.array(telling, np.int64),
             tag_row=lowered.layout["tag"],
             sums=self.sums.reshape(-1, samples),
-            importance=np.broadcast_to(np.asarray(importance, float), cells).flatten(),
-            spread=spreads[0],
+            account=accounts,
+            powers=self.powers.reshape(-1, 3),
             steps=self.steps,
-            control=control,
         )
         paths = [path for _, path in self.sides]
         self._kernel = advance_pairs.bind(*paths, pairing, queue, new_stream(seed), self.status)
@@ -215,19 +192,34 @@ class PairRun:
                 raise Stopped
             finished = self._kernel(last_call, self._iterations)
             if self.status[lanes.FAULT]:
-                raise_fault(self.status, self.sides)
+                self._raise_fault()
         self.queue.used[:] = 0
         if last_call:
             check_outputs(self.sides[0][0].job, self.sums.swapaxes(0, 1))
 
+    def _raise_fault(self) -> None:
+        """An auxiliary path is there for one theta, and the others can do without it."""
+        lowered, path = self.sides[0]
+        try:
+            raise_fault(self.status, self.sides)
+        except SimulationError as error:
+            if len(lowered.job.thetas) < 2:
+                raise
+            entry = path.rows[lowered.layout["tag"] + TAG_ENTRY, self.status[lanes.FAULT_LANE]]
+            raise ThetaError(str(error), [lowered.job.thetas[self._thetas[int(entry)]]]) from None
+
 
 def run_with_pairs(
-    paths: PathRun, auxiliary: Lowered, seed: np.random.SeedSequence, stop: Event, **options: Any
+    paths: PathRun,
+    auxiliary: Lowered,
+    seed: np.random.SeedSequence,
+    stop: Event,
+    accounts: IntGrid | None = None,
 ) -> PairRun:
     """Run the main paths to their end, and in turn the pairs that they queue."""
     entries = [(entry.theta, entry.channel) for entry in paths.lowered.entries]
     samples, sides = paths.outputs.shape[-1], (auxiliary, auxiliary)
-    pairs = PairRun(sides, samples, seed, paths.queue, entries, paths.goals, **options)
+    pairs = PairRun(sides, samples, seed, paths.queue, entries, paths.goals, accounts=accounts)
     finished = False
     while not finished:
         finished = paths.advance(stop)

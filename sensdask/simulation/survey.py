@@ -26,14 +26,14 @@ def work_per_path(lowered: Lowered, seed: np.random.SeedSequence, stop: Event) -
     return PathRun(lowered, GROUP, seed).finish(stop).steps_per_path * lowered.step_work
 
 
-def paths_that_fit(job: Job, copies: float) -> float:
+def _paths_that_fit(job: Job, copies: float) -> float:
     """How many samples may be in memory at once, with `copies` numbers per output and time."""
     return _BLOCK_VALUES / (copies * len(job.outputs) * len(job.times))
 
 
-def block_size(job: Job, work_per_sample: float, copies: float = 1) -> int:
-    """A power of two, such that a block is short and fits."""
-    size = min(_BLOCK_WORK / work_per_sample, paths_that_fit(job, copies))
+def block_size(job: Job, work_per_sample: float, copies: float = 1, fewest: float = 0) -> int:
+    """A power of two, such that a block is short, and fits unless `fewest` samples would not."""
+    size = min(_BLOCK_WORK / work_per_sample, max(_paths_that_fit(job, copies), fewest))
     return min(max(2 ** round(math.log2(size)), _FEWEST_IN_BLOCK), _MOST_IN_BLOCK)
 
 

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sensdask.stats.moments import Moments
+from sensdask.stats.tuning import Tuning
 
 FEWEST_EFFECTIVE = 20
 FEWEST_EFFECTIVE_TO_STOP = 100
@@ -18,16 +19,18 @@ def effective_samples(moments: Moments) -> NDArray[np.float64]:
     return np.minimum(np.where(np.isfinite(effective), effective, 0.0), moments.nonzero)
 
 
-def is_reliable(moments: Moments, certain: NDArray[np.bool_]) -> NDArray[np.bool_]:
-    """Over (theta, output, time); `certain` is the tuning's."""
-    return _passes(moments, certain, FEWEST_EFFECTIVE)
+def is_reliable(moments: Moments, tuning: Tuning) -> NDArray[np.bool_]:
+    """Over (theta, output, time)."""
+    return _passes(moments, tuning, FEWEST_EFFECTIVE)
 
 
-def may_stop(moments: Moments, certain: NDArray[np.bool_]) -> NDArray[np.bool_]:
+def may_stop(moments: Moments, tuning: Tuning) -> NDArray[np.bool_]:
     """Stricter than `is_reliable`: a rule that looks again and again would find a lucky moment."""
-    return _passes(moments, certain, FEWEST_EFFECTIVE_TO_STOP)
+    return _passes(moments, tuning, FEWEST_EFFECTIVE_TO_STOP)
 
 
-def _passes(moments: Moments, certain: NDArray[np.bool_], effective: int) -> NDArray[np.bool_]:
+def _passes(moments: Moments, tuning: Tuning, effective: int) -> NDArray[np.bool_]:
     enough_nonzero = moments.nonzero >= min(FEWEST_SPARSE_NONZERO, moments.count / 2)
-    return np.atleast_3d(certain) | (enough_nonzero & (effective_samples(moments) >= effective))
+    is_whole = tuning.missed("sensitivity", moments) == 0
+    is_sound = enough_nonzero & is_whole & (effective_samples(moments) >= effective)
+    return np.atleast_3d(tuning.certain) | is_sound

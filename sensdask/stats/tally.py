@@ -48,6 +48,14 @@ class Tally:
         shares = (float(self.sums[f"clamped_{kind}"] / self.sums[kind]) for kind in counted)
         return max(shares, default=math.nan)
 
+    def only(self, rows: list[int]) -> Tally:
+        """For some of the thetas, which take their share of the cost."""
+        whole = self.moments["sensitivity"]
+        moments = {**self.moments, "sensitivity": Moments(self.count, *whole.fields[:, rows])}
+        sums = {name: x[rows] if isinstance(x, np.ndarray) else x for name, x in self.sums.items()}
+        sums["seconds"] = sums["seconds"] * len(rows) / len(whole.mean)
+        return Tally(self.count, moments, sums)
+
     def __add__(self, later: Tally) -> Tally:
         return Stack.of([later]).running_totals(self)[0]
 

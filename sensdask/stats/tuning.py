@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 from numpy.typing import NDArray
 
-from sensdask.stats.moments import Floats
+from sensdask.stats.moments import Floats, Moments
+from sensdask.stats.unseen import Unseen
 
 
 @dataclass(frozen=True)
@@ -21,3 +22,14 @@ class Tuning:
     arrays: Mapping[str, Floats] = field(default_factory=dict)
     # Per theta, what `auto` chose.
     choices: tuple[str, ...] = ()
+    # By statistic, the routes to the output that a run may miss.
+    unseen: Mapping[str, Unseen] = field(default_factory=dict)
+    # With `until` samples in whole blocks, the job needs the pilot of `next_stage`.
+    until: int | None = None
+    next_stage: int = 0
+    drawn: int = 0  # the samples before the block at hand, which its task fills in
+
+    def missed(self, statistic: str, moments: Moments) -> Floats:
+        """The error from routes that no sample took, or 0 where it hardly matters."""
+        unseen = self.unseen.get(statistic)
+        return unseen.missed(moments) if unseen else np.zeros_like(moments.mean)

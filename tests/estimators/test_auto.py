@@ -6,9 +6,6 @@ from threading import Event
 import numpy as np
 import pytest
 
-from sensdask.estimators.auto import sampling as auto
-from sensdask.estimators.auto.adjoint import capped
-from sensdask.estimators.auto.exploration import period_ends
 from sensdask.estimators.registry import ESTIMATORS
 from sensdask.stats.reliability import is_reliable
 from tests.direct import assert_agrees, job_for, run, run_job
@@ -22,56 +19,11 @@ def birth_death_gradient(k=10, g=0.5):
     return [(1 - decay) / g, (k / g - 5) * TIMES * decay - k * (1 - decay) / g**2]
 
 
-@pytest.mark.parametrize("damping", [0.0, 0.6])
-@pytest.mark.parametrize("switch", [(0, 4), (0.5, 1), (3, 0.25), (4, 4)])
-def test_any_switches_and_densities_give_the_right_value(switch, damping):
-    job = job_for(BIRTH_DEATH.format(k=10), "auto", "X", TIMES, ["k", "g"])
-    tuning, goals = auto.prepare(job, np.random.SeedSequence(0), Event()), period_ends(job)
-    rng = np.random.default_rng(1)
-    spacing = rng.uniform(0.5, 2, (2, len(goals))) * [[1], [10]]
-    arrays = {
-        "switch": np.array(switch, float),
-        "constants": np.where(goals > np.reshape(switch, (2, 1)), spacing, np.inf),
-        "centre": tuning.arrays["centre"] + 1,
-        "control_weights": rng.uniform(0, 1, (len(goals), 1, len(TIMES), 1)),
-        "widest": np.array([0.5, 1.0]).reshape(2, 1, 1) * np.ones(len(TIMES)),
-        "damping": np.full((2, 1, len(TIMES)), damping),
-    }
-    tally = auto.sample(
-        job, replace(tuning, arrays=arrays), 200_000, np.random.SeedSequence(1), Event()
-    )
-    assert_agrees(tally.sensitivity, birth_death_gradient(), power=0.05)
-
-
 def test_a_rate_of_zero_is_left_to_ipa():
     job = job_for(BIRTH_DEATH.format(k=0), "auto", "X", TIMES, ["k", "g"])
     tuning, tally = run_job(job, 50_000)
     assert tuning.choices[0] == "ipa"
     assert_agrees(tally.sensitivity, birth_death_gradient(k=0), power=0.05)
-
-
-def test_girsanov_is_chosen_where_pairs_stay_apart_and_firings_are_few():
-    thetas = ["alpha1", "gamma"]
-    tuning = run_job(job_for("toggle_switch", "auto", "U", 10, thetas, has_rtol=True), 32)[0]
-    assert tuning.arrays["switch"][0] < 2.5 < tuning.arrays["switch"][1]
-
-
-def test_the_control_variate_removes_most_of_a_linear_networks_variance():
-    found = {
-        method: run("birth_death", method, "X", 10, "theta1", samples=5000)
-        for method in ("auto", "eipa")
-    }
-    cost = {
-        name: t.sensitivity.variance.item() * t.sums["pairs"].item() for name, t in found.items()
-    }
-    assert cost["auto"] < cost["eipa"] / 3
-
-
-@pytest.mark.parametrize("seed", range(2))
-def test_a_tail_that_the_pilot_misses_does_not_go_unguarded(seed):
-    """Most of alpha3's variance comes from one early pair in a thousand."""
-    job = job_for("repressilator", "auto", "P1", 10, ["alpha1", "alpha3"], has_rtol=True)
-    assert auto.prepare(job, np.random.SeedSequence(seed), Event()).arrays["switch"][1] > 0.1
 
 
 RARE_SEED = "=> X; k\n X => ; X\n X = 10; Y = 0; k = 10\n"
@@ -83,7 +35,7 @@ BURST = RARE_SEED + "X => X + 100000 Y; {rate}*X\n => Y; 1\n Y => ; Y"
     ("model", "output", "time"),
     [(MUTANT, "X + Y", 10), (MUTANT, "X + Y", 8), (BURST, "X + min(Y, 20)", 4)],
 )
-def test_a_jump_too_rare_to_see_does_not_move_the_mean_through_the_control(model, output, time):
+def test_a_jump_too_rare_to_see_does_not_move_the_mean_through_the_guide(model, output, time):
     """Linearised, the rare jump has a huge effect. In truth Y saturates, and adds under 1e-4."""
     rate = 1e-8 if model == MUTANT else 3e-7
     tally = run(model.format(rate=rate), "auto", output, time, "k", samples=20_000)
@@ -91,10 +43,10 @@ def test_a_jump_too_rare_to_see_does_not_move_the_mean_through_the_control(model
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_a_control_is_no_evidence_of_what_the_pairs_never_saw(seed):
+def test_a_guide_is_no_evidence_of_what_the_paths_never_saw(seed):
     job = job_for(MUTANT.format(rate=1e-5), "auto", ["X", "Y"], 5, "k")
     tuning, tally = run_job(job, 10_000, seed)
-    assert is_reliable(tally.sensitivity, tuning.certain).ravel().tolist() == [True, False]
+    assert is_reliable(tally.sensitivity, tuning).ravel().tolist() == [True, False]
 
 
 @pytest.mark.parametrize("method", ["cgt", "auto"])
@@ -103,11 +55,11 @@ def test_a_centre_is_no_evidence_of_an_output_that_never_moved(method):
     job = job_for(BIRTH_DEATH.format(k=10), method, ["X > 60", "X > 20"], 4, "k")
     estimator, stop = ESTIMATORS[method], Event()
     tuning = estimator.prepare(job, np.random.SeedSequence(0), stop)
-    arrays = {**tuning.arrays, "centre": np.array([[1e-3], [0.3]]), "switch": np.array([4.0])}
+    arrays = {**tuning.arrays, "centre": np.array([[1e-3], [0.3]])}
     tally = estimator.sample(
         job, replace(tuning, arrays=arrays), 5000, np.random.SeedSequence(1), stop
     )
-    assert is_reliable(tally.sensitivity, tuning.certain).ravel().tolist() == [False, True]
+    assert is_reliable(tally.sensitivity, tuning).ravel().tolist() == [False, True]
 
 
 def test_cgt_is_not_trusted_before_a_rare_firing_has_met_a_rare_output():
@@ -116,14 +68,7 @@ def test_cgt_is_not_trusted_before_a_rare_firing_has_met_a_rare_output():
     job = job_for(model, "cgt", "(X > 0) + (Y > 9)", 1, "k", pilot_paths=4000)
     for seed in range(20):  # one such sample is expected in each run, so a third of them have none
         tuning, tally = run_job(job, 40_000, seed)
-        assert not is_reliable(tally.sensitivity, tuning.certain).any()
+        assert not is_reliable(tally.sensitivity, tuning).any()
     tuning, tally = run_job(job, 4_000_000)
-    assert is_reliable(tally.sensitivity, tuning.certain).all()
+    assert is_reliable(tally.sensitivity, tuning).all()
     assert_agrees(tally.sensitivity, 0.0)
-
-
-def test_weights_that_cancel_in_a_reaction_are_not_capped():
-    job = job_for("A => B; k*A\n A = 5; B = 0; k = 1", "auto", "B", 1, "k")
-    weights = np.array([[9.0, 10.0], [0.5, 10.0]]).reshape(2, 1, 1, 2)  # two periods
-    found = capped(weights, np.ones((1, 1, 1)), job)
-    assert found.reshape(2, 2).tolist() == [[9, 10], [0.5, 1]]

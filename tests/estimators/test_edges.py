@@ -24,7 +24,7 @@ every_method = pytest.mark.parametrize("method", ESTIMATORS)
 def test_a_structural_zero_is_exact_and_reliable(method, theta):
     tuning, tally = run_job(job_for(TWO_PARTS, method, "X", 1, theta, **SETTINGS), 100)
     assert (tally.sensitivity.mean.item(), tally.sensitivity.stderr.item()) == (0, 0)
-    assert is_reliable(tally.sensitivity, tuning.certain).all()
+    assert is_reliable(tally.sensitivity, tuning).all()
 
 
 @every_method

@@ -86,4 +86,4 @@ def test_intervals_cover(method):
 @pytest.mark.parametrize("seed", range(3))
 def test_the_heavy_tail_of_gamma3_is_not_called_reliable(seed):
     tuning, tally = run_job(job_for("repressilator", "eipa", "P1", 10, "gamma3"), 1000, seed)
-    assert not is_reliable(tally.sensitivity, tuning.certain).any()
+    assert not is_reliable(tally.sensitivity, tuning).any()

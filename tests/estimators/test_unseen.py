@@ -12,7 +12,7 @@ BIRTH_DEATH = "=> X; k\n X => ; g*X\n X = 0; k = 2; g = 1"
 
 def outcome(*job, samples=10_000, **settings):
     tuning, tally = run_job(job_for(*job, **settings), samples)
-    return tally.sensitivity, is_reliable(tally.sensitivity, tuning.certain).item()
+    return tally.sensitivity, is_reliable(tally.sensitivity, tuning).item()
 
 
 @pytest.mark.parametrize("method", ["gt", "cgt", "auto"])
@@ -36,7 +36,7 @@ def test_a_direct_term_does_not_hide_that_the_paths_never_parted(method):
 @pytest.mark.parametrize("seed", range(3))
 def test_a_direct_term_does_not_hide_that_all_pairs_met(seed):
     tuning, tally = run_job(job_for(BIRTH_DEATH, "eipa", "g*X", 2e4, "g"), 300, seed)
-    assert not is_reliable(tally.sensitivity, tuning.certain)
+    assert not is_reliable(tally.sensitivity, tuning)
 
 
 @pytest.mark.parametrize("method", ["eipa", "ecfd", "cgt", "auto"])

@@ -2,6 +2,7 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from sensdask.errors import SimulationError
 from sensdask.execution.cursor import Cursor
 from sensdask.results.record import Record, Target
 from sensdask.simulation.job import SAMPLER_VERSION
@@ -76,6 +77,6 @@ def test_zeros_stop_a_job_only_where_they_are_certain():
 def test_a_failure_past_the_stopping_point_does_not_count():
     cursor = cursor_for(Target(1000, atol=1.0), certain=True)
     first, second = (cursor.next_span(1, 9, speculate=True) for _ in range(2))
-    cursor.absorb(second.first, Stack.of([]), "Overflow.")
+    cursor.absorb(second.first, Stack.of([]), SimulationError("Overflow."))
     cursor.absorb(first.first, tallies_of(first))
     assert cursor.record.done and not cursor.record.failure

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import sensdask as sd
-from sensdask.execution import cursor, driver, plan
+from sensdask.execution import cursor, plan
 from sensdask.interface import resume
 from tests.toys import MODEL, assert_same_estimates
 
@@ -119,7 +119,7 @@ def test_a_different_sweep_is_refused(toys, store, change, message):
 
 def test_another_sampler_version_adds_distinct_blocks(toys, store, monkeypatch):
     toys.sweep(store=store, samples=250)
-    for module in (cursor, driver, plan, resume):
+    for module in (cursor, plan, resume):
         monkeypatch.setattr(module, "SAMPLER_VERSION", module.SAMPLER_VERSION + 1)
     toys.pilots.clear(), toys.blocks.clear()
     with pytest.warns(sd.SensdaskWarning, match="other random streams"):

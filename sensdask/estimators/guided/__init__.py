@@ -1,0 +1,1 @@
+"""The guided estimator: its paths, the linearised network, the fit and the samples."""

@@ -1,0 +1,174 @@
+"""Fitting a guide backwards in time, starting from the linearised network's.
+
+In each period, what is left of the output is regressed on features of the state, which gives the
+baseline, and on those features times the period's surprises, which corrects the weights.
+"""
+
+from dataclasses import dataclass
+from threading import Event
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sensdask.estimators.guided.counting import Counting
+from sensdask.estimators.guided.guide import Guide, features_of, monomials
+from sensdask.estimators.guided.regression import control_weights, regress
+from sensdask.simulation.job import Stopped
+from sensdask.simulation.runs import PathRun
+from sensdask.stats.moments import Floats
+
+
+@dataclass(frozen=True)
+class Prior:
+    """The linearised network's guide. The first three are by (period, cell, ...)."""
+
+    adjoint: Floats
+    weights: Floats
+    hessian: Floats | None
+    changes: Floats  # (channel, species)
+    fixed: Floats  # (cell, channel): the weights of channels too rare to be fitted
+
+
+@dataclass(frozen=True)
+class Form:
+    """How rich a guide is."""
+
+    coordinates: int
+    degree: int
+    has_controls: bool = True
+
+
+class Fit:
+    """A guide, and what its remainder means for the score of each entry.
+
+    Without a prior the guide is 0. Only `sound` entries have a say in the controls.
+    """
+
+    def __init__(
+        self,
+        counting: Counting,
+        paths: PathRun,
+        prior: Prior | None,
+        form: Form,
+        sound: NDArray[np.bool_],
+        stop: Event,
+    ) -> None:
+        job, goals = counting.lowered.job, paths.goals
+        self._counting, self._records, self._form = counting, paths.records, form
+        outputs = paths.outputs[: len(job.outputs)]
+        centre, count = outputs.mean(axis=-1), outputs.shape[-1]
+        self._rest = (outputs - centre[..., None]).reshape(-1, count)
+        # No firing that the pilot saw often can move the mean output by much more than its range.
+        self._widest = 2 * np.ptp(self._rest, axis=-1)
+        square = np.mean(outputs**2, axis=-1)
+        self.importance = 1 / np.where(square > 1e-300, square, 1.0)  # (output, time)
+        size, m = (len(goals), centre.size if prior else 0), form.coordinates
+        path, thetas, times = counting.lowered.path, len(job.thetas), len(job.times)
+        self.guide = Guide(
+            goals,
+            centre,
+            np.array(float(form.degree)),
+            mean=np.zeros((len(goals), path.species)),
+            axes=np.zeros((*size, m + 1, path.species)),
+            ranges=np.zeros((*size, 2 * m + 2, 2)),
+            coefficients=np.zeros((*size, m + 2, len(monomials(m, form.degree)))),
+            weights=np.zeros((*size, m + 2, path.channels)),
+            controls=np.zeros((*size, (m + 1) * form.has_controls, thetas)),
+        )
+        owner, channel = counting.columns.entries[:, :2].T
+        by_theta = (owner == np.arange(thetas)[:, None]) * sound.astype(float)
+        later = np.zeros((size[1], thetas, count * form.has_controls))  # each sample from here on
+        # By (entry, period, time): the variance of score × remainder, summed by importance.
+        self.score_variance = np.zeros((len(owner), len(goals), times))
+        squares = np.zeros((len(owner), count))
+
+        last_period = np.tile(np.searchsorted(goals, job.times), len(job.outputs))
+        for p in reversed(range(len(goals))):
+            if stop.is_set():
+                raise Stopped
+            live, record = (
+                np.flatnonzero(last_period >= p),
+                np.ascontiguousarray(paths.records[:, p]),
+            )
+            slopes, scores = (part.T for part in counting.slopes_and_scores(record))
+            remainder = self._rest[live]
+            if prior:
+                remainder, directions, sizes, surprises, noise = self._period(
+                    prior, p, live, record
+                )
+                if form.has_controls:
+                    weights = directions[:, :, channel].swapaxes(1, 2) @ sizes
+                    samples = later[live] + by_theta @ (weights * slopes)
+                    samples += (by_theta @ scores) * remainder[:, None]
+                    self.guide.controls[p, live] = control_weights(samples, surprises, noise)
+                    later[live] = samples - self.guide.controls[p, live].swapaxes(1, 2) @ surprises
+            by_time = (live % times == np.arange(times)[:, None]) * self.importance.ravel()[live]
+            missed = by_time @ remainder**2
+            self.score_variance[:, p] = scores**2 @ missed.T / count
+            squares += scores**2 * missed.sum(axis=0)
+        # Per entry: how many paths carry that variance, in effect.
+        squares /= squares.max(axis=1, keepdims=True) + 1e-300
+        self.effective_paths = squares.sum(axis=1) ** 2 / (np.sum(squares**2, axis=1) + 1e-300)
+
+    def _period(
+        self, prior: Prior, p: int, live: NDArray[np.intp], record: Floats
+    ) -> tuple[Floats, Floats, Floats, Floats, Floats]:
+        """For the `live` cells: the remainder; each direction, its size, surprise and noise."""
+        counting, guide, m = self._counting, self.guide, self._form.coordinates
+        initial, widest = counting.columns.initial, self._widest[live, None]
+        starts = (
+            self._records[:, p - 1, : len(initial)] if p else np.tile(initial, (len(record), 1))
+        )
+        guide.mean[p] = starts.mean(axis=0)
+        offsets, integrals = (starts - guide.mean[p]).T, counting.integrals(record).T
+        by_channel = counting.firings(record).T - integrals
+
+        axes, curvature = prior.adjoint[p, live, None], np.zeros((len(live), 0, 0))
+        if prior.hessian is not None:
+            at_end = np.cov(record[:, : len(initial)].T, bias=True)
+            spread = (offsets @ offsets.T / len(record) + at_end) / 2
+            axes, curvature = _axes(prior.adjoint[p, live], prior.hessian[p, live], spread, m)
+        linear = np.clip(prior.weights[p, live], -widest, widest)
+        directions = np.concatenate([linear[:, None], axes[:, 1:] @ prior.changes.T], axis=1)
+        along, surprises, noise = axes @ offsets, directions @ by_channel, directions**2 @ integrals
+        features = features_of(along[:, 1:], self._form.degree)
+        rest = self._rest[live] - prior.fixed[live] @ by_channel
+        baseline, coefficients, remainder = regress(
+            rest, along[:, 0], features, surprises, noise, curvature, self._form.degree
+        )
+
+        # The baseline's linear part goes into its axis, where it holds beyond the pilot's range.
+        axes[:, 0] = (np.delete(baseline, 1, axis=1)[:, None, : m + 1] @ axes)[:, 0]
+        baseline[:, 2 : m + 2] = 0.0
+        coefficients = np.concatenate([baseline[:, None, 1:], coefficients], axis=1)
+        values = np.concatenate([along[:, 1:], coefficients @ features], axis=1)
+        ranges = np.stack([values.min(axis=-1), values.max(axis=-1)], axis=-1)
+        most = (widest / (np.abs(directions).max(axis=-1) + 1e-100))[..., None]
+        ranges[:, m + 1 :] = np.clip(ranges[:, m + 1 :], -most, most)
+        sizes = np.clip(values[:, m + 1 :], ranges[:, m + 1 :, :1], ranges[:, m + 1 :, 1:])
+        self._rest[live] = rest - np.einsum("cin,cin->cn", sizes, surprises)
+
+        guide.axes[p, live], guide.ranges[p, live] = axes, ranges
+        guide.coefficients[p, live] = coefficients
+        guide.weights[p, live] = np.concatenate([prior.fixed[live, None], directions], axis=1)
+        return remainder, directions, sizes, surprises, noise
+
+
+def _axes(adjoint: Floats, hessian: Floats, spread: Floats, count: int) -> tuple[Floats, Floats]:
+    """The adjoint and `count` coordinates of unit spread, and the Hessian in those coordinates.
+
+    They are the directions in which the expected output is most curved or steep, or failing that,
+    in which the counts vary most.
+    """
+    # The floor is a tenth of a molecule, which also makes up for conserved totals.
+    root = np.linalg.cholesky(spread + np.diag(0.01 + 1e-6 * np.diag(spread)))
+    slope, curvature = adjoint @ root, root.T @ hessian @ root
+
+    def normalised(matrices: Floats) -> Floats:
+        return matrices / (np.trace(matrices, axis1=1, axis2=2)[:, None, None] + 1e-300)
+
+    rank = normalised(curvature @ curvature) + 0.3 * normalised(slope[:, :, None] * slope[:, None])
+    rank += 1e-4 * root.T @ (root / (np.diag(spread) + 1)[:, None])
+    chosen = np.linalg.eigh(rank)[1][..., : -count - 1 : -1].swapaxes(1, 2)
+    axes = np.concatenate([adjoint[:, None], chosen @ np.linalg.inv(root)], axis=1)
+    return axes, chosen @ curvature @ chosen.swapaxes(1, 2)

@@ -1,0 +1,126 @@
+"""A guide as arrays, and the samples that it makes of counted paths."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from functools import cache
+from itertools import combinations_with_replacement
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from sensdask.estimators.guided.counting import Counting
+from sensdask.kernels.guiding import SATURATION, Scratch, Sums, Tables, apply_guide
+from sensdask.kernels.numba_support.simd import GROUP
+from sensdask.simulation.lowering import aligned
+from sensdask.simulation.runs import PathRun
+from sensdask.stats.moments import Floats
+from sensdask.symbolic.tape import IntGrid
+
+
+@cache
+def monomials(coordinates: int, degree: int) -> tuple[tuple[int, ...], ...]:
+    """The features, as the coordinates that they multiply. High degrees use only the first few."""
+    return tuple(
+        powers
+        for d in range(degree + 1)
+        for powers in combinations_with_replacement(
+            range(min(coordinates, coordinates if d < 3 else 3 if d == 3 else 2)), d
+        )
+    )
+
+
+@cache
+def products(coordinates: int, degree: int) -> IntGrid:
+    """Each monomial above the first degree as two factors, in the kernel's numbering."""
+    features = monomials(coordinates, degree)
+    pairs = [
+        (features.index(powers[:-1]), powers[-1] + (1 if len(powers) == 2 else len(features)))
+        for powers in features[1 + coordinates :]
+    ]
+    return np.array(pairs, np.int64).reshape(-1, 2)
+
+
+def features_of(coordinates: Floats, degree: int) -> Floats:
+    """By (cell, feature, path), from coordinates by (cell, coordinate, path)."""
+    cells, count, paths = coordinates.shape
+    size = len(monomials(count, degree))
+    table = np.ones((cells, size + count, paths))
+    table[:, 1 : 1 + count] = coordinates
+    table[:, size:] = coordinates / np.sqrt(1 + (coordinates / SATURATION) ** 2)
+    for n, (left, right) in enumerate(products(count, degree), 1 + count):
+        np.multiply(table[:, left], table[:, right], out=table[:, n])
+    return table[:, :size]
+
+
+class Guided(NamedTuple):
+    samples: Floats  # (theta, output, time, sample), without the direct term
+    outputs: Floats  # (output, time, sample): f less the noise that the guide explains
+    scores: Floats  # (theta, time, sample)
+
+
+@dataclass(frozen=True)
+class Guide:
+    """The arrays from `axes` on are by (period, cell, ...), as `Tables` says. With no cells,
+    the guide is 0.
+    """
+
+    goals: Floats  # the ends of the periods
+    centre: Floats  # (output, time): the mean, which baselines leave out
+    degree: Floats
+    mean: Floats
+    axes: Floats
+    ranges: Floats
+    coefficients: Floats
+    weights: Floats
+    controls: Floats
+
+    @classmethod
+    def from_arrays(cls, arrays: Mapping[str, Floats]) -> Self:
+        return cls(*(arrays[field.name] for field in fields(cls)))
+
+    def apply(
+        self, counting: Counting, paths: PathRun, scored: NDArray[np.bool_], kept: ArrayLike = 1.0
+    ) -> Guided:
+        """`scored` is by (period, entry). `kept` is each path's share of the fitted weights."""
+        job, path = counting.lowered.job, counting.lowered.path
+        count, thetas, cells = len(paths.records), len(job.thetas), self.centre.size
+        ends = np.searchsorted(self.goals, job.times).astype(np.int64)
+        coordinates, degree = self.axes.shape[2] - 1, int(self.degree)
+        tables = Tables(
+            mean=_as_rows(self.mean),
+            axes=_as_rows(self.axes),
+            ranges=_as_rows(self.ranges),
+            monomials=products(coordinates, degree),
+            coefficients=_as_rows(self.coefficients),
+            weights=_as_rows(self.weights),
+            controls=_as_rows(self.controls),
+            last_period=np.tile(ends, len(job.outputs)),
+        )
+        # An odd number of groups: rows a power of two apart would share a set of the cache.
+        width = (-(-count // GROUP) | 1) * GROUP
+        guided, noise, scores = (
+            aligned(n, width) for n in (thetas * cells, cells, thetas * len(ends))
+        )
+        sizes = [counting.width, path.species, len(counting.columns.entries) + thetas]
+        sizes += [self.coefficients.shape[-1] + coordinates, path.channels]
+        shares = np.zeros((1, width))
+        shares[0, :count] = kept
+        apply_guide.bind(
+            tables,
+            counting.columns._replace(scored=np.ascontiguousarray(scored, float)),
+            paths.records.reshape(-1, counting.width),
+            Sums(guided, noise, scores, ends, shares),
+            Scratch(*(aligned(size, GROUP) for size in sizes)),
+        )()
+        shape = (*self.centre.shape, count)
+        outputs = paths.outputs[: len(self.centre)] - noise[:, :count].reshape(shape)
+        scores = scores[:, :count].reshape(thetas, len(ends), count).cumsum(axis=1)
+        samples = scores[:, None] * (outputs - self.centre[..., None])
+        samples += guided[:, :count].reshape(samples.shape)
+        return Guided(samples, outputs, scores)
+
+
+def _as_rows(array: Floats) -> Floats:
+    """A stored array is read-only, which numba takes for another type."""
+    return np.require(array.reshape(np.prod(array.shape[:-1]), array.shape[-1]), None, ["C", "W"])

@@ -1,0 +1,159 @@
+"""The expected output to second order in the counts, in the network linearised about a pilot.
+
+With v(t, x) = a·(x - mean) + ½ (x - mean)' H (x - mean), the backward equation gives
+
+    -da/dt = Σₖ wₖ ∇λₖ,    -dH/dt = J'H + HJ + Σₖ wₖ ∇²λₖ,    wₖ = a·ζₖ + ½ ζₖ' H ζₖ,
+
+where J = Σₖ ζₖ ∇λₖ' and the derivatives are differences averaged over the pilot's paths.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from itertools import combinations
+from threading import Event
+
+import numpy as np
+from numpy.typing import NDArray
+
+from sensdask.simulation.job import Stopped
+from sensdask.simulation.lowering import Lowered
+from sensdask.stats.moments import Floats
+from sensdask.symbolic.algebra import evaluate
+from sensdask.symbolic.expr import Expr
+
+_MOST_CURVED_SPECIES = 6  # in one formula: its second differences grow with their square
+_IMPLICIT = 1 - 0.5**0.5  # of the two-stage diagonally implicit scheme that damps fast modes fully
+_HUGE = 1e50
+
+
+@dataclass(frozen=True)
+class Differences:
+    """Of one formula in its `species`: by (node, species) and (node, species, species)."""
+
+    species: list[int]
+    first: Floats
+    second: Floats
+
+
+class Linearisation:
+    def __init__(
+        self, lowered: Lowered, states: Floats, nodes: Floats, left_out: NDArray[np.bool_]
+    ) -> None:
+        """`states` is by (row, node, path). Channels that are `left_out` are taken not to fire."""
+        job, dynamics = lowered.job, lowered.dynamics
+        self.nodes, self.species = nodes, list(job.network.species)
+        self._states = dict(zip(lowered.state_names, states, strict=True))
+        counts = states[: len(self.species)]
+        # Differences stay among the counts that were seen, so that a gene is only on or off.
+        step = np.maximum(np.floor(counts.std(axis=-1, keepdims=True) / 2), 1.0)
+        low, high = counts.min(axis=(1, 2), keepdims=True), counts.max(axis=(1, 2), keepdims=True)
+        self._up = np.minimum(counts + step, np.maximum(high, low + 1))
+        self._down = np.maximum(counts - step, low)
+        self.changes = np.array(
+            [[c.change.get(name, 0) for name in self.species] for c in job.network.channels], float
+        )
+        self.changes[left_out] = 0.0
+        self._rates = [self._differences(law) for law in dynamics.laws]
+        self._outputs = [self._differences(dynamics.with_numbers(f)) for f in job.outputs.values()]
+        self._ends = np.searchsorted(nodes, job.times)
+
+    def _differences(self, formula: Expr) -> Differences:
+        species = [n for n, name in enumerate(self.species) if name in formula.symbols]
+        curved = species if len(species) <= _MOST_CURVED_SPECIES else []
+        first = np.zeros((len(self.nodes), len(species)))
+        second = np.zeros((len(self.nodes), len(species), len(species)))
+
+        def at(moves: Mapping[int, Floats]) -> Floats:
+            moved = {self.species[n]: counts[n] for n, counts in moves.items()}
+            return evaluate(formula, self._states | moved, self.nodes[:, None])
+
+        def mean(values: Floats) -> Floats:
+            finite = np.abs(values) < _HUGE
+            return np.where(finite, values, 0.0).sum(axis=-1) / np.maximum(finite.sum(axis=-1), 1)
+
+        up, down, here = self._up, self._down, at({})
+        with np.errstate(all="ignore"):
+            for i, n in enumerate(species):
+                above, below, counts = at({n: up}), at({n: down}), self._states[self.species[n]]
+                first[:, i] = mean((above - below) / (up[n] - down[n]))
+                bend = (above - here) / (up[n] - counts) - (here - below) / (counts - down[n])
+                second[:, i, i] = mean(2 * bend / (up[n] - down[n]))
+            for (i, n), (j, m) in combinations(enumerate(curved), 2):
+                twist = at({n: up, m: up}) - at({n: up, m: down})
+                twist = twist - at({n: down, m: up}) + at({n: down, m: down})
+                area = (up[n] - down[n]) * (up[m] - down[m])
+                second[:, i, j] = second[:, j, i] = mean(twist / area)
+        return Differences(species, first, second)
+
+    def solve(self, curved: bool, stop: Event) -> tuple[Floats, Floats, Floats]:
+        """a, w and H in the middle of each interval, by (interval, cell, ...).
+
+        Without `curved`, H is taken as 0.
+        """
+        size, changes, times = len(self.species), self.changes, len(self._ends)
+        rates = list(enumerate(self._rates))
+        slots = np.array([k * size + n for k, rate in rates for n in rate.species], int)
+        slopes = _between(np.hstack([rate.first for _, rate in rates]))
+        pairs = [(k, n * size + m) for k, r in rates for n in r.species for m in r.species]
+        channel, place = np.array(pairs, int).reshape(-1, 2).T
+        bends = _between(np.hstack([r.second.reshape(len(self.nodes), -1) for _, r in rates]))
+        adjoint = np.zeros((len(self._outputs) * times, size))
+        hessian = np.zeros((len(adjoint), size, size) if curved else (len(adjoint), 0, 0))
+        steps = []
+        for node in reversed(range(1, len(self.nodes))):
+            if stop.is_set():
+                raise Stopped
+            for time in np.flatnonzero(self._ends == node):
+                for cell, output in zip(
+                    range(time, len(adjoint), times), self._outputs, strict=True
+                ):
+                    adjoint[cell, output.species] = output.first[node]
+                    if curved:
+                        hessian[cell][np.ix_(output.species, output.species)] = output.second[node]
+            span, gradients = self.nodes[node] - self.nodes[node - 1], np.zeros(changes.shape)
+            gradients.flat[slots] = slopes[node - 1]
+            half_step = _Propagator(changes.T @ gradients, span / 2)
+            adjoint = half_step(adjoint)
+            weights = adjoint @ changes.T
+            if not curved:
+                steps.append((adjoint, weights, hessian))
+                adjoint = half_step(adjoint)
+                continue
+            half = half_step(np.eye(size))
+            hessian = _tame(half.T @ hessian @ half)
+            jumps = np.einsum("cks,ks->ck", changes @ hessian, changes) / 2
+            source = np.zeros((size * size, len(adjoint)))
+            np.add.at(source, place, (bends[node - 1] * (weights + jumps)[:, channel]).T)
+            # Each source passes through the implicit solve, or fast modes would keep it.
+            solve = half_step.solve
+            source = span * solve.T @ source.T.reshape(hessian.shape) @ solve
+            pull = span * jumps @ gradients @ solve
+            weights = _tame(weights + jumps + pull @ changes.T / 2)
+            steps.append((_tame(adjoint + pull / 2), weights, _tame(hessian + source / 2)))
+            adjoint, hessian = _tame((adjoint + pull) @ half), half.T @ (hessian + source) @ half
+        adjoints, all_weights, hessians = map(np.array, zip(*reversed(steps), strict=True))
+        return adjoints, all_weights, hessians
+
+
+class _Propagator:
+    """Rows times exp(jacobian × span), nearly. It takes one inverse, however stiff they are."""
+
+    def __init__(self, jacobian: Floats, span: float) -> None:
+        try:
+            self.solve = np.linalg.inv(np.eye(len(jacobian)) - _IMPLICIT * span / 2 * jacobian)
+        except np.linalg.LinAlgError:
+            self.solve = np.zeros_like(jacobian)
+
+    def __call__(self, rows: Floats) -> Floats:
+        for _ in range(2):
+            rows = (rows + (1 / _IMPLICIT - 1) * (rows @ self.solve - rows)) @ self.solve
+        return _tame(rows)
+
+
+def _between(at_nodes: Floats) -> Floats:
+    return (at_nodes[1:] + at_nodes[:-1]) / 2
+
+
+def _tame(values: Floats) -> Floats:
+    """A linearised network knows no saturation, and may grow until it overflows."""
+    return np.where(np.abs(values) < _HUGE, values, 0.0)

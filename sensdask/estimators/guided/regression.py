@@ -1,0 +1,97 @@
+"""The regressions of one period. Arrays are by (cell, ..., path)."""
+
+from functools import cache
+
+import numpy as np
+
+from sensdask.estimators.guided.guide import monomials
+from sensdask.stats.moments import Floats
+from sensdask.symbolic.tape import IntGrid
+
+_RIDGES = np.array([1e-3, 1e-2, 1e-1, 1.0, 10.0, 100.0])  # per path
+_FREER = 100.0  # the scale of the baseline's regressors and the prior's, which are hardly held back
+
+
+@cache
+def corrections(coordinates: int, degree: int) -> IntGrid:
+    """The directions, and the features by which each one's weight may vary."""
+    return np.array(
+        [
+            (direction, feature)
+            for direction in range(coordinates + 1)
+            for feature, powers in enumerate(monomials(coordinates, degree))
+            if not powers
+            or (2 < degree > len(powers) and (len(powers) == 1 or max(direction - 1, *powers) < 3))
+        ]
+    ).T
+
+
+def regress(
+    rest: Floats,
+    linear: Floats,
+    features: Floats,
+    surprises: Floats,
+    noise: Floats,
+    curvature: Floats,
+    degree: int,
+) -> tuple[Floats, Floats, Floats]:
+    """The baseline's coefficients, each direction's, and the remainder of each path left out.
+
+    The baseline's first is that of `linear`. A surprise is scaled by the `noise` that its rates
+    predict, so that a direction in which the pilot happened to see no firing gets no weight.
+    """
+    (cells, size, count), m = features.shape, curvature.shape[-1]
+    direction, feature = corrections(m, degree)
+    slopes, first = curvature @ features[:, 1 : 1 + m], size + 2
+    columns = np.empty((cells, first + len(feature), count))
+    columns[:, 0], columns[:, 1 : size + 1] = linear, features
+    columns[:, size + 1] = np.einsum("cin,cin->cn", slopes, surprises[:, 1:])
+    for n, (i, j) in enumerate(zip(direction, feature, strict=True), first):
+        np.multiply(surprises[:, i], features[:, j], out=columns[:, n])
+    gram, pull = columns @ columns.swapaxes(1, 2), (columns @ rest[..., None])[..., 0]
+    predicted = np.zeros_like(pull)
+    predicted[:, size + 1] = np.einsum("cin,cin,cin->c", slopes, slopes, noise[:, 1:])
+    predicted[:, first:] = (noise @ (features**2).swapaxes(1, 2))[:, direction, feature]
+    squares = np.maximum(np.diagonal(gram, axis1=1, axis2=2), predicted)
+    scale = np.sqrt(count / np.where(squares > 1e-200, squares, np.inf))
+    scale[:, : first + 1] *= _FREER
+
+    # Corrections start from nothing, the linear prior or the curved one, whichever leaves least.
+    starts = np.zeros((3, *pull.shape))
+    starts[1:, :, 0] = starts[1:, :, first] = starts[2, :, size + 1] = 1.0
+    left = np.sum(starts * ((gram @ starts[..., None])[..., 0] - 2 * pull), axis=-1)
+    start = starts[left.argmin(axis=0), np.arange(cells)]
+    change, remainder = _ridge(columns, gram, scale, rest - (start[:, None] @ columns)[:, 0])
+
+    found, sizes = start + change, np.zeros((cells, m + 1, size))
+    sizes[:, direction, feature] = found[:, first:]
+    sizes[:, 1:, 1 : 1 + m] += found[:, size + 1, None, None] * curvature
+    return found[:, : size + 1], sizes, remainder
+
+
+def _ridge(columns: Floats, gram: Floats, scale: Floats, target: Floats) -> tuple[Floats, Floats]:
+    """With the penalty that best predicts each path from the others, and the errors of that."""
+    values, vectors = np.linalg.eigh(gram * scale[:, None] * scale[..., None])
+    vectors *= scale[..., None]
+    rotated = vectors.swapaxes(1, 2) @ columns
+    inverse = 1 / (np.maximum(values, 0)[:, None] + target.shape[-1] * _RIDGES[:, None])
+    solutions = inverse * (rotated @ target[..., None]).swapaxes(1, 2)
+    errors = target[:, None] - solutions @ rotated
+    errors /= np.maximum(1 - inverse @ np.square(rotated, out=rotated), 1e-3)
+    best = np.arange(len(target)), np.einsum("crn,crn->cr", errors, errors).argmin(axis=1)
+    return (vectors @ solutions[best][..., None])[..., 0], errors[best]
+
+
+def control_weights(samples: Floats, surprises: Floats, noise: Floats) -> Floats:
+    """By (cell, direction, theta): the samples' regression on the surprises, less its own noise."""
+    samples = samples - samples.mean(axis=-1, keepdims=True)
+    gram = surprises @ surprises.swapaxes(1, 2)
+    diagonal = np.arange(gram.shape[-1])
+    squares = np.maximum(gram[:, diagonal, diagonal], noise.sum(axis=-1))
+    gram[:, diagonal, diagonal] = 1.001 * squares + 1e-200
+    inverse, pull = np.linalg.inv(gram), surprises @ samples.swapaxes(1, 2)
+    weights = inverse @ pull
+    leverage = np.sum(inverse @ surprises * surprises, axis=1, keepdims=True)
+    by_chance = leverage @ np.square(samples, out=samples).swapaxes(1, 2)
+    explained = np.sum(weights * pull, axis=1, keepdims=True)
+    return weights * (1 - np.minimum(2 * by_chance, explained) / (explained + 1e-300))

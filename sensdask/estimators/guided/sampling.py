@@ -1,0 +1,94 @@
+"""`guided`: the sensitivity along one path, from a guess w of each firing's effect and the score Z.
+
+    Σₖ ∫ ∂λₖ wₖ dt  +  ∫ dZ(t) · (f - b(t) - Σₖ ∫[t,T] wₖ (dNₖ - λₖ dt))
+
+This is centred Girsanov plus a term of mean 0, for any guide w and baseline b that see only the
+path's past and were fitted on other paths. It holds for each channel and period apart, so `auto`
+can leave any of them to pairs.
+"""
+
+from threading import Event
+
+import numpy as np
+from numpy.random import SeedSequence
+from numpy.typing import NDArray
+
+from sensdask.estimators.girsanov import score_evidence, unusual
+from sensdask.estimators.guided.guide import Guide
+from sensdask.estimators.guided.tuning import SHORTEST_RUN, counting_for, set_up, tune
+from sensdask.kernels.starts import SYSTEMATIC
+from sensdask.simulation.job import Job
+from sensdask.simulation.runs import PathRun, run_with_pairs, substream
+from sensdask.stats.moments import Floats, Moments
+from sensdask.stats.reliability import FEWEST_EFFECTIVE, FEWEST_SPARSE_NONZERO
+from sensdask.stats.tally import Tally
+from sensdask.stats.tuning import Tuning
+
+
+def prepare(job: Job, seed: SeedSequence, stop: Event) -> Tuning:
+    return tune(job, np.ones(len(set_up(job).entries), bool), None, seed, stop)
+
+
+def sample(job: Job, tuning: Tuning, samples: int, seed: SeedSequence, stop: Event) -> Tally:
+    setup, guide = set_up(job), Guide.from_arrays(tuning.arrays)
+    by_pairs = np.isfinite(tuning.arrays["constants"])
+    scored, paired = np.flatnonzero(~by_pairs.all(axis=1)), np.flatnonzero(by_pairs.any(axis=1))
+    counting = counting_for(job, tuple(scored), tuple(paired))
+    constants = tuning.arrays["constants"][paired]
+    paths = PathRun(
+        counting.lowered,
+        samples,
+        seed,
+        placement=SYSTEMATIC,
+        constants=constants,
+        goals=guide.goals,
+    )
+    pairs = (
+        run_with_pairs(paths, setup.auxiliary, substream(seed, 2), stop) if len(paired) else None
+    )
+    if not pairs:
+        paths.finish(stop)
+    plain = _plain_share(tuning.drawn + np.arange(samples), float(tuning.arrays["steps"]))
+    found = guide.apply(counting, paths, ~by_pairs[scored].T, 1 - plain)
+
+    evidence = _evidence(unusual(paths.outputs[: setup.outputs.count]), found.scores)
+    from_paths = found.samples
+    if pairs:
+        evidence += np.count_nonzero(pairs.sums, axis=-1)
+        from_paths += pairs.sums
+    by_theta = [
+        setup.outputs.moments(p, from_paths[p], paths.outputs).resting_on(
+            setup.outputs.evidence(p, evidence[p])
+        )
+        for p in range(len(job.thetas))
+    ]
+    started = np.zeros((len(job.thetas), len(job.times)))
+    owner = np.array([setup.entries[n].theta for n in paired], int)
+    np.add.at(started, (owner[:, None], np.searchsorted(job.times, guide.goals)), paths.totals)
+    moments = {"sensitivity": Moments.stack(by_theta), "expectation": Moments.of(found.outputs)}
+    return Tally(samples, moments, {"pairs": started} if tuning.choices else {})
+
+
+def _plain_share(earlier: NDArray[np.int64], steps: float) -> Floats:
+    """The share of centred Girsanov in a sample with so many before it, for an honest error bar.
+
+    A good guide leaves a remainder that is rare and large, and a run that misses it is off by
+    about spread × score / samples. This keeps the standard error above that. A rare outcome's
+    chance moves far less with theta than the score of a long path would allow.
+    """
+    return 4 * min(1.0, 10 / np.sqrt(steps)) / np.sqrt(np.maximum(earlier, SHORTEST_RUN))
+
+
+def _evidence(is_unusual: NDArray[np.bool_], scores: Floats) -> Floats:
+    """By (theta, output, time): the samples that bear out the score's part of the estimate.
+
+    The guide's terms are in every sample, and prove nothing. The output must move, the score must
+    take both signs, and where each is rare, they must have come together or be sure to have.
+    """
+    count, moved = scores.shape[-1], is_unusual.sum(axis=-1)
+    positive = scores > 0
+    rarer = np.where(2 * positive.sum(axis=-1, keepdims=True) < count, positive, scores < 0)
+    joint = np.count_nonzero(is_unusual & rarer[:, None], axis=-1)
+    likely = np.maximum(joint, moved * rarer.sum(axis=-1)[:, None] / count)
+    together = likely * FEWEST_SPARSE_NONZERO / FEWEST_EFFECTIVE
+    return np.minimum(np.minimum(2.0 * moved, score_evidence(scores)[:, None]), together)

@@ -1,0 +1,78 @@
+"""How large a pilot and how rich a guide each stage of a job can afford. Work is in about ns.
+
+A stage begins once the samples so far have cost twice as much as its pilot will. So a short run
+pays little, and a long one spends a small share on a good guide.
+"""
+
+from dataclasses import dataclass
+
+from sensdask.estimators.guided.counting import Counting
+from sensdask.estimators.guided.fitting import Form
+from sensdask.estimators.guided.guide import monomials
+from sensdask.estimators.guided.regression import corrections
+
+_MOST_PERIODS = (32, 64, 128, 192)  # by stage
+STAGES = len(_MOST_PERIODS)
+_GROWTH = 4  # of the pilot, from stage to stage
+_FIRST_PILOT_WORK = 2e8  # up to which the first stage takes more than `pilot_paths`
+_FIT_WORK = 2e7  # which a first fit may take even where paths are cheap
+_STEPS_PER_PERIOD = 8  # recording and guiding a period costs about as much as these
+_PATHS_PER_PERIOD = 32  # with fewer, the noise of the fit undoes what shorter periods gain
+_PILOT_VALUES = 1.4e7  # recorded: 110 MB
+_GUIDE_VALUES = 2e6  # which every worker and every checkpoint holds
+_FORMS = ((6, 4), (4, 3), (3, 3), (2, 3), (2, 2))  # coordinates and degree, the richest first
+_PATHS_PER_REGRESSOR = 16
+
+
+@dataclass(frozen=True)
+class Stage:
+    paths: int
+    periods: int
+    form: Form | None  # None where even the plainest guide is too large
+    path_work: float  # of one counted and guided path
+    work: float  # of the pilot
+
+    @classmethod
+    def of(cls, counting: Counting, steps: float, number: int) -> "Stage":
+        lowered, job = counting.lowered, counting.lowered.job
+        species, cells = lowered.path.species, len(job.outputs) * len(job.times)
+        walk = steps * (lowered.step_work + 0.15 * counting.width)
+        least = job.settings["pilot_paths"]
+        paths = max(least, min(_GROWTH * least, _FIRST_PILOT_WORK / walk)) * _GROWTH**number
+
+        held = _PILOT_VALUES / counting.width
+        periods = min(max(steps / _STEPS_PER_PERIOD, 32), _MOST_PERIODS[number])
+        periods = min(periods, (held / _PATHS_PER_PERIOD) ** 0.5)
+        periods = max(min(periods, _GUIDE_VALUES / (cells * counting.width * 2)), 8)
+        stops = periods + len(job.times)
+        paths = max(min(paths, held / stops, _PILOT_VALUES / (8 * cells)), 16)
+
+        def guide_values(form: Form) -> float:
+            size = counting.width + len(monomials(form.coordinates, form.degree)) + len(job.thetas)
+            return stops * cells * (form.coordinates + 2) * size / 2
+
+        def regressors(form: Form) -> int:
+            shape = form.coordinates, form.degree
+            return len(monomials(*shape)) + corrections(*shape).shape[1] + 2
+
+        def fit_work(form: Form) -> float:
+            entries = len(counting.columns.entries) * form.has_controls
+            per_path = regressors(form) * (6 + 0.1 * regressors(form)) + 4 * entries
+            return stops * cells * (paths * per_path + 3 * species**3 * bool(form.coordinates))
+
+        budget = 2 * paths * walk + _FIT_WORK * _GROWTH ** (1.5 * number)
+        forms = [Form(min(m, species), degree) for m, degree in _FORMS] + [Form(0, 2)]
+        affordable = (
+            form
+            for form in forms
+            if fit_work(form) <= budget
+            and guide_values(form) <= _GUIDE_VALUES
+            and regressors(form) * _PATHS_PER_REGRESSOR <= paths
+            and cells * paths * (regressors(form) + len(counting.columns.entries))
+            <= _PILOT_VALUES / 4
+        )
+        form = next(affordable, Form(0, 2, has_controls=False))
+        path_work = walk + stops * (20 + 1.5 * counting.width) + 0.15 * guide_values(form)
+        work = paths * path_work + fit_work(form) + 3e5 * stops
+        fits = guide_values(form) <= 2 * _GUIDE_VALUES
+        return cls(int(paths), int(periods), form if fits else None, path_work, work)

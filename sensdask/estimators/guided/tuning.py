@@ -1,0 +1,123 @@
+"""The pilot task of `guided` and `auto`, for each stage of a job."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from threading import Event
+
+import numpy as np
+from numpy.random import SeedSequence
+from numpy.typing import NDArray
+
+from sensdask.estimators.guided.blas import one_thread
+from sensdask.estimators.guided.counting import Counting
+from sensdask.estimators.guided.stages import STAGES, Stage
+from sensdask.estimators.guided.training import Training, train
+from sensdask.estimators.ipa import slope_entries
+from sensdask.estimators.outputs import Outputs
+from sensdask.estimators.rare import RareChannels
+from sensdask.model.dynamics import Dynamics
+from sensdask.simulation.job import JOBS_CACHED, Job
+from sensdask.simulation.lowering import Entry, Lowered, lower
+from sensdask.simulation.runs import substream
+from sensdask.simulation.survey import block_size
+from sensdask.stats.moments import Floats
+from sensdask.stats.tuning import Tuning
+
+_FEWEST_FIRINGS = 5  # in the pilot, for a channel's weight to be fitted
+SHORTEST_RUN = 1000  # in samples: what the first stage is tuned for
+
+
+@dataclass(frozen=True)
+class Setup:
+    job: Job
+    dynamics: Dynamics
+    outputs: Outputs
+    entries: list[Entry]
+    auxiliary: Lowered
+
+
+@lru_cache(JOBS_CACHED)
+def set_up(job: Job) -> Setup:
+    dynamics, outputs = Dynamics(job.network), Outputs.of(job)
+    auxiliary = lower(job, dynamics, list(job.outputs.values()))
+    return Setup(job, dynamics, outputs, slope_entries(job, dynamics, outputs), auxiliary)
+
+
+@lru_cache(JOBS_CACHED)
+def counting_for(job: Job, scored: tuple[int, ...], paired: tuple[int, ...]) -> Counting:
+    setup = set_up(job)
+    by_scores, by_pairs = ([setup.entries[n] for n in chosen] for chosen in (scored, paired))
+    return Counting.of(job, setup.dynamics, setup.outputs, by_scores, by_pairs)
+
+
+@dataclass(frozen=True)
+class Findings:
+    setup: Setup
+    may_score: NDArray[np.bool_]  # per entry; the training's entries are these
+    training: Training
+    moments: tuple[Floats, Floats]  # mean and variance of its guided samples
+    stage: Stage
+    steps: float  # per path
+    samples: int  # about the fewest that the job will end with
+
+
+@dataclass(frozen=True)
+class Pairs:
+    constants: Floats  # C by (entry, period); inf where the score serves
+    work: float = 0.0  # per sample
+    choices: tuple[str, ...] = ()
+
+
+def tune(
+    job: Job,
+    may_score: NDArray[np.bool_],
+    choose: Callable[[Findings, SeedSequence, Event], Pairs] | None,
+    seed: SeedSequence,
+    stop: Event,
+) -> Tuning:
+    """The tuning of the job's stage. `choose` says where pairs go."""
+    setup, samples = set_up(job), max(3 * job.drawn, SHORTEST_RUN)
+    counting = counting_for(job, tuple(np.flatnonzero(may_score)), ())
+    slopes = [] if choose else setup.entries
+    rare = RareChannels(job, setup.dynamics, slopes, substream(seed, 0), stop)
+    stage, channels = Stage.of(counting, rare.steps, job.stage), len(rare.firings)
+    is_rare = rare.firings * stage.paths < _FEWEST_FIRINGS
+    channel = [entry.channel for entry in slopes]
+    effects = rare.effects(np.r_[is_rare, is_rare[channel]])
+    weights = effects.mean[:channels].reshape(channels, -1).T
+
+    with one_thread(), np.errstate(over="ignore", under="ignore"):
+        training = train(counting, stage, rare.steps, is_rare, weights, substream(seed, 1), stop)
+        guide = training.fit.guide
+        pairs = Pairs(np.full((len(setup.entries), len(guide.goals)), np.inf))
+        if choose:
+            scored = np.broadcast_to(training.sound, (len(guide.goals), len(training.sound)))
+            found = guide.apply(counting, training.paths, scored).samples
+            moments = found.mean(axis=-1), found.var(axis=-1)
+            findings = Findings(setup, may_score, training, moments, stage, rare.steps, samples)
+            pairs = choose(findings, substream(seed, 2), stop)
+
+    # The guide knows the mean effect of a rare firing, though not how that varies. Pairs do not.
+    is_common = ~is_rare[[entry.channel for entry in setup.entries]]
+    relies = bool(np.isfinite(pairs.constants[is_common]).any())
+    whole = [] if stage.form else [effects.mean]
+    sampled = rare.firings[channel]
+    unseen = rare.unseen("expectation", sampled, effects.error, *whole)
+    unseen |= rare.unseen(
+        "sensitivity", sampled, effects.spread, *(whole or [effects.mean] * relies)
+    )
+
+    work = stage.path_work + pairs.work
+    cells = len(job.outputs) * len(job.times)
+    copies = 3 + 3 * len(job.thetas) + len(guide.goals) * counting.width / cells
+    size = block_size(job, work, copies, fewest=min(256, 2**23 / (copies * cells)))
+    arrays = vars(guide) | {"constants": pairs.constants, "steps": np.array(rare.steps)}
+    tuning = Tuning(size, setup.outputs.certain, arrays, pairs.choices, unseen)
+    for following in range(job.stage + 1, STAGES):
+        richer = Stage.of(counting, rare.steps, following)
+        if richer.work > 1.5 * stage.work:
+            blocks = math.ceil((max(2 * richer.work / work, samples) - job.drawn) / size)
+            return replace(tuning, until=job.drawn + blocks * size, next_stage=following)
+    return tuning

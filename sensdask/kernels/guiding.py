@@ -1,0 +1,198 @@
+"""The guided estimator's samples, from what counted paths recorded of each period.
+
+A cell is one output at one time. In each period and cell, a guide takes the state at the period's
+start to a few coordinates, those to monomials, and those to a baseline and a weight per channel.
+"""
+
+from typing import NamedTuple
+
+from sensdask.kernels.numba_support.compiling import Kernel, inline
+from sensdask.kernels.numba_support.simd import (
+    GROUP,
+    Vec,
+    fma,
+    load,
+    maximum,
+    minimum,
+    splat,
+    sqrt,
+    store,
+)
+from sensdask.symbolic.tape import FloatGrid, FloatList, IntGrid, IntList
+
+SATURATION = 3.0  # monomials above the second degree grow only with a coordinate's first few units
+
+
+class Tables(NamedTuple):
+    """A guide. Rows go by period, then by cell, then by what follows in brackets."""
+
+    mean: FloatGrid  # by period alone: the mean counts at its start
+    axes: FloatGrid  # (the baseline's linear part, then the coordinates) by species
+    ranges: FloatGrid  # (the coordinates, the baseline, the directions): least and greatest
+    monomials: IntGrid  # each above the first degree: an earlier feature times a feature or slot
+    coefficients: FloatGrid  # (the baseline, then the directions) by feature
+    weights: FloatGrid  # (the fixed weights, then the directions) by channel
+    controls: FloatGrid  # (direction) by theta: what is taken off per unit of its surprise
+    last_period: IntList  # per cell
+
+
+class Columns(NamedTuple):
+    """Where things are in a period's record. An entry is one channel's dependence on one theta."""
+
+    integrals: int
+    firings: int
+    entries: IntGrid  # theta, channel, and the columns of its integrated slope and its gains
+    scales: FloatGrid  # per entry: the factors of those two columns
+    scored: FloatGrid  # (period, entry): 1, or 0 where pairs take its place
+    initial: FloatList  # the counts
+
+
+class Sums(NamedTuple):
+    """By sample. With the remainder f - centre - noise, a sample is guided + score × remainder."""
+
+    guided: FloatGrid  # theta and cell
+    noise: FloatGrid  # cell: the sum of the weighted surprises
+    scores: FloatGrid  # theta and cell's time
+    ends: IntList  # per time: its last period
+    kept: FloatGrid  # one row: the share of the fitted guide that each sample uses
+
+
+class Scratch(NamedTuple):
+    """Each one group wide."""
+
+    record: FloatGrid
+    offsets: FloatGrid  # per species: its count less the mean
+    terms: FloatGrid  # per entry its integrated slope, then per theta its score
+    features: FloatGrid  # 1, the coordinates, the monomials; then the saturated coordinates
+    weights: FloatGrid
+
+
+@Kernel
+def apply_guide(
+    guide: Tables, columns: Columns, records: FloatGrid, sums: Sums, scratch: Scratch
+) -> bool:
+    """`records` is by (sample and period, column). The sums have room for whole groups."""
+    periods, cells = len(guide.mean), len(guide.last_period)
+    samples = len(records) // periods
+    for group in range(0, samples, GROUP):
+        for n in range(len(columns.initial)):
+            store(scratch.record, n, 0, columns.initial[n])
+        for period in range(periods):
+            for n in range(len(columns.initial)):
+                store(scratch.offsets, n, 0, load(scratch.record, n, 0) - guide.mean[period, n])
+            for lane in range(min(GROUP, samples - group)):
+                for column in range(len(scratch.record)):
+                    scratch.record[column, lane] = records[
+                        (group + lane) * periods + period, column
+                    ]
+            _score(columns, sums, scratch, period, group)
+            for cell in range(cells if len(guide.weights) else 0):
+                if period <= guide.last_period[cell]:
+                    _guide_cell(guide, columns, sums, scratch, period, cell, group)
+    return True
+
+
+@inline
+def _dot(table: FloatGrid, row: int, values: FloatGrid, first: int, count: int) -> Vec:
+    """In two chains, so that neither waits for the other."""
+    even = odd = splat(0.0)
+    for n in range(0, count - 1, 2):
+        even = fma(table[row, n], load(values, first + n, 0), even)
+        odd = fma(table[row, n + 1], load(values, first + n + 1, 0), odd)
+    if count % 2:
+        even = fma(table[row, count - 1], load(values, first + count - 1, 0), even)
+    return even + odd
+
+
+@inline
+def _within(ranges: FloatGrid, row: int, value: Vec) -> Vec:
+    """A polynomial is not followed beyond what the pilot saw."""
+    return minimum(maximum(value, ranges[row, 0]), ranges[row, 1])
+
+
+@inline
+def _add(grid: FloatGrid, row: int, lane: int, factor: Vec, value: Vec) -> None:
+    store(grid, row, lane, fma(factor, value, load(grid, row, lane)))
+
+
+@inline
+def _score(columns: Columns, sums: Sums, scratch: Scratch, period: int, group: int) -> None:
+    """Fill `terms`, and turn the record's firings into surprises: firings less integrated rate."""
+    record, terms, entries = scratch.record, scratch.terms, len(columns.entries)
+    thetas, times = len(terms) - entries, len(sums.ends)
+    for theta in range(thetas):
+        store(terms, entries + theta, 0, 0.0)
+    for n in range(entries):
+        scored = columns.scored[period, n]
+        slope = scored * columns.scales[n, 0] * load(record, columns.entries[n, 2], 0)
+        gains = scored * columns.scales[n, 1] * load(record, columns.entries[n, 3], 0)
+        store(terms, n, 0, slope)
+        _add(terms, entries + columns.entries[n, 0], 0, 1.0, gains - slope)
+    time = 0
+    while sums.ends[time] < period:
+        time += 1
+    for theta in range(thetas):
+        _add(sums.scores, theta * times + time, group, 1.0, load(terms, entries + theta, 0))
+    for k in range(len(scratch.weights)):
+        _add(record, columns.firings + k, 0, -1.0, load(record, columns.integrals + k, 0))
+
+
+@inline
+def _guide_cell(
+    guide: Tables,
+    columns: Columns,
+    sums: Sums,
+    scratch: Scratch,
+    period: int,
+    cell: int,
+    group: int,
+) -> None:
+    cells, tables = len(guide.last_period), len(guide.mean) * len(guide.last_period)
+    place, coordinates = period * cells + cell, len(guide.axes) // tables - 1
+    directions, count = len(guide.weights) // tables - 1, 1 + coordinates + len(guide.monomials)
+    species, channels, entries = len(scratch.offsets), len(scratch.weights), len(columns.entries)
+    features, thetas = scratch.features, len(scratch.terms) - entries
+
+    first, limits = place * (coordinates + 1), place * (len(guide.ranges) // tables)
+    store(features, 0, 0, 1.0)
+    for n in range(coordinates):
+        y = _dot(guide.axes, first + 1 + n, scratch.offsets, 0, species)
+        y = _within(guide.ranges, limits + n, y)
+        store(features, 1 + n, 0, y)
+        store(features, count + n, 0, y / sqrt(fma(y * y, SATURATION**-2, 1.0)))
+    for n in range(len(guide.monomials)):
+        product = load(features, guide.monomials[n, 0], 0) * load(
+            features, guide.monomials[n, 1], 0
+        )
+        store(features, 1 + coordinates + n, 0, product)
+    baseline = _dot(guide.axes, first, scratch.offsets, 0, species)
+
+    first = place * (directions + 1)
+    curved = _dot(guide.coefficients, first, features, 0, count)
+    baseline += _within(guide.ranges, limits + coordinates, curved)
+    kept = load(sums.kept, 0, group)
+    noise = _dot(guide.weights, first, scratch.record, columns.firings, channels)
+    for k in range(channels):
+        store(scratch.weights, k, 0, guide.weights[first, k])
+    for n in range(directions):
+        row = first + 1 + n
+        size = _dot(guide.coefficients, row, features, 0, count)
+        size = kept * _within(guide.ranges, limits + coordinates + 1 + n, size)
+        surprise = _dot(guide.weights, row, scratch.record, columns.firings, channels)
+        noise = fma(size, surprise, noise)
+        for k in range(channels):
+            _add(scratch.weights, k, 0, guide.weights[row, k], size)
+        surprise *= kept
+        for theta in range(thetas if len(guide.controls) else 0):
+            control = guide.controls[place * directions + n, theta]
+            _add(sums.guided, theta * cells + cell, group, -control, surprise)
+
+    for n in range(entries):
+        row, weight = columns.entries[n, 0] * cells + cell, columns.entries[n, 1]
+        _add(sums.guided, row, group, load(scratch.weights, weight, 0), load(scratch.terms, n, 0))
+    # The remainder has all the noise taken off, but this period's score may see only the later.
+    earlier = load(sums.noise, cell, group)
+    for theta in range(thetas):
+        score = load(scratch.terms, entries + theta, 0)
+        _add(sums.guided, theta * cells + cell, group, score, earlier - kept * baseline)
+    store(sums.noise, cell, group, earlier + noise)

@@ -1,0 +1,75 @@
+"""A few pairs for each of some entries, to learn what one more firing does and what that costs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from threading import Event
+
+import numpy as np
+from numpy.random import SeedSequence
+
+from sensdask.kernels.starts import MEASURE, SYSTEMATIC
+from sensdask.model.dynamics import Dynamics
+from sensdask.simulation.job import Job
+from sensdask.simulation.lowering import Entry, lower
+from sensdask.simulation.runs import PathRun, run_with_pairs, substream
+from sensdask.stats.moments import Floats
+from sensdask.symbolic.tape import IntList
+
+_PAIR_STEP_WORK = 1.7  # in steps of one path
+_PAIR_START_WORK = 60.0
+
+
+@dataclass(frozen=True)
+class Probe:
+    """By (entry, span), and the last three by output and time too. D has the sign of the slope."""
+
+    pairs: Floats
+    work: Floats  # of them all
+    nonzero: Floats
+    total: Floats  # of D
+    squares: Floats
+
+
+class Prober:
+    """Measures the mean integral of each entry's |slope| in each interval between the goals."""
+
+    def __init__(
+        self,
+        job: Job,
+        dynamics: Dynamics,
+        entries: Sequence[Entry],
+        goals: Floats,
+        paths: int,
+        seed: SeedSequence,
+        stop: Event,
+    ) -> None:
+        self._goals, self._paths, self._seed, self._stop = goals, paths, seed, stop
+        self._main = lower(job, dynamics, list(job.outputs.values()), entries=entries)
+        run = PathRun(self._main, paths, seed, placement=MEASURE, goals=goals).finish(stop)
+        self.integrals, self.steps = run.totals / paths, run.steps_per_path
+
+    def probe(self, span: IntList, pairs: Floats, max_steps: int | None = None) -> Probe:
+        """About `pairs` by (entry, span), where `span` gives each interval's."""
+        job = self._main.job
+        limited = replace(job, max_steps=max_steps or job.max_steps)
+        auxiliary = lower(limited, self._main.dynamics, list(job.outputs.values()))
+        member = span[:, None] == np.arange(pairs.shape[1])
+        with np.errstate(all="ignore"):
+            constants = self._paths * with_floor(self.integrals @ member) / pairs
+        constants = np.where(constants > 1e-290, constants, np.inf)[:, span]
+        seeds = substream(self._seed, 2), substream(self._seed, 3)
+        paths = PathRun(
+            self._main, self._paths, seeds[0], placement=SYSTEMATIC, constants=constants,
+            goals=self._goals,
+        )  # fmt: skip
+        accounts = np.arange(pairs.size).reshape(pairs.shape)
+        run = run_with_pairs(paths, auxiliary, seeds[1], self._stop, accounts[:, span].copy())
+        started = paths.totals @ member
+        work = run.steps.reshape(pairs.shape) * _PAIR_STEP_WORK * auxiliary.step_work
+        powers = run.powers.reshape(*pairs.shape, len(job.outputs), len(job.times), 3)
+        return Probe(started, work + _PAIR_START_WORK * started, *np.moveaxis(powers, -1, 0))
+
+
+def with_floor(integrals: Floats) -> Floats:
+    """By (entry, span). Pairs must not flood in where the pilot saw next to no slope."""
+    return np.maximum(integrals, 0.02 * integrals.mean(axis=1, keepdims=True))
