@@ -18,6 +18,9 @@ FAILED_STARTS = 3
 REFUSAL_SECONDS = 300.0  # outlasts a restart of the batch system
 LOST_SECONDS = 60.0  # outlasts a restart of the worker by its nanny
 SURPLUS_SECONDS = 60.0  # a place in the queue is not given up for a short lull
+# Slurm calls any breach of a partition's limits PartitionConfig until its scheduler has had a look,
+# by default within a minute.
+VAGUE_REASON_SECONDS = 65.0
 # Not PartitionNodeLimit, which Slurm also says while nodes are down or drained.
 _IMPOSSIBLE = r"^Partition(Config|TimeLimit)$|^BadConstraints$|Max\w+PerJob"
 
@@ -37,6 +40,7 @@ class Jobs(Protocol):
 class _Job:
     id: str
     listed: Listed
+    submitted_at: float
     worker_seen_at: float | None = None
     times_unlisted: int = 0
 
@@ -141,7 +145,7 @@ class JobPool:
         except ClusterError as refusal:
             self._refused(refusal, now)
             return
-        self._held[name] = _Job(job_id, Listed(running=False))
+        self._held[name] = _Job(job_id, Listed(running=False), now)
         self._submitted += 1
         self._refused_since = None
         self._changed_at, self._look_at = now, min(self._look_at, now + SHORTEST_PAUSE)
@@ -171,7 +175,7 @@ class JobPool:
             if job.times_unlisted >= 2 or lost:
                 ended[name] = job
         self._drop(list(ended))
-        self._check_requests()
+        self._check_requests(now)
         failed = [job for job in ended.values() if job.worker_seen_at is None]
         if not failed:
             return
@@ -186,9 +190,12 @@ class JobPool:
             self._say(f"Job {failed[-1].id} ended before its worker connected; submitting another.")
         self._submit_at = now + _pause(2.0 ** min(self._failed_starts - 1, 10) * SHORTEST_PAUSE)
 
-    def _check_requests(self) -> None:
+    def _check_requests(self, now: float) -> None:
         """Slurm accepts some jobs that can never run. Once one has run, the request is sound."""
         for job in self._held.values():
+            is_new = now - job.submitted_at < VAGUE_REASON_SECONDS
+            if is_new and job.listed.reason == "PartitionConfig":
+                continue
             if not self._ever_connected and re.search(_IMPOSSIBLE, job.listed.reason):
                 refusal = ClusterError(f"Job {job.id} can never start: {job.listed.reason}.")
                 raise ClusterError(self._jobs.explain_refusal(refusal))

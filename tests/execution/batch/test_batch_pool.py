@@ -71,7 +71,9 @@ def test_a_long_wait_is_shown_as_such_and_spares_the_batch_system():
     assert site.pool.waiting() == "waiting for workers to start: 1 job"
 
 
-@pytest.mark.parametrize("reason", ["PartitionTimeLimit", "QOSMaxWallDurationPerJobLimit"])
+@pytest.mark.parametrize(
+    "reason", ["PartitionConfig", "PartitionTimeLimit", "QOSMaxWallDurationPerJobLimit"]
+)
 def test_a_request_that_can_never_be_met_is_an_error(reason):
     site = Site()
     site.wait(1)
@@ -85,6 +87,8 @@ def test_a_request_that_can_never_be_met_is_an_error(reason):
 def test_a_job_that_waits_for_nodes_to_come_back_is_waited_for():
     site = Site()
     site.wait(1)
+    site.jobs["100"] = Listed(False, "PartitionConfig")  # what Slurm says of it at first
+    site.wait(60)
     site.jobs["100"] = Listed(False, "PartitionNodeLimit")
     site.wait(1000)
     assert site.pool.waiting() == "waiting in the queue: 1 job (PartitionNodeLimit)"
