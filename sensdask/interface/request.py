@@ -156,8 +156,12 @@ def _request(
     combinations = (
         dict(zip(values, row, strict=True)) for row in itertools.product(*values.values())
     )
-    networks = tuple(model.with_values(combination).network for combination in combinations)
-    return Request(grid, networks, outputs, target, seed, fixed, max_steps)
+    networks = []
+    for combination in combinations:
+        variant = model.with_values(combination)
+        variant.check_until(times[-1])
+        networks.append(variant.network)
+    return Request(grid, tuple(networks), outputs, target, seed, fixed, max_steps)
 
 
 def _check_job_count(grid: Grid) -> None:
@@ -274,8 +278,8 @@ def _thetas(model: Model, given: Mapping[str, Any], outputs: dict[str, Expr]) ->
     if not thetas:
         example = start_of(next(iter(model.network.species)))
         raise ModelError(
-            f"The model has no parameter to differentiate by. Give it one, or ask for the effect of "
-            f'an initial count with theta = "{example}". {reasons}'.rstrip()
+            "The model has no parameter to differentiate by. Give it one, or ask for the effect "
+            f'of an initial count with theta = "{example}". {reasons}'.rstrip()
         )
     if left_out:
         message = f"The default theta leaves out {', '.join(left_out)}. {reasons}"

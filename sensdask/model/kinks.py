@@ -27,6 +27,7 @@ _MOST_COUNTS_MOVED = 12
 class KinkSearch:
     def __init__(self, network: Network) -> None:
         self._network, self._probes = network, _probes(network)
+        self._start = {**network.parameters, **initial_state(network)}
 
     def thetas_on(self, kink: Expr, needs: Mapping[str, int]) -> list[str]:
         """Those without a derivative at some state on the kink that has the counts in `needs`."""
@@ -46,17 +47,16 @@ class KinkSearch:
         return [t for t in thetas if np.isnan(self._value(derivative(kink, t), ties)).any()]
 
     def thetas_at_an_edge(self, law: Expr, needs: Mapping[str, int]) -> list[str]:
-        """Those that are 0 where a power needs more, as n is in x^n, which then jumps at x = 0."""
+        """Those that are 0 and have no finite slope in the initial state, as n in x^n at x = 0."""
         powers = (node for node in walk(law) if node.op in ("pow", "sqrt"))
         inside = frozenset[str]().union(*(node.symbols for node in powers))
         zeros = [name for name in sorted(inside) if self._network.parameters.get(name) == 0]
-        if not zeros:
+        start = self._start
+        if not zeros or any(start[name] < need for name, need in needs.items()):
             return []
-        can_fire = np.isfinite(self._value(law, self._probes))
-        for name, need in needs.items():
-            can_fire &= self._probes[name] >= need
-        slopes = {theta: self._value(derivative(law, theta), self._probes) for theta in zeros}
-        return [theta for theta in zeros if not np.isfinite(slopes[theta][can_fire]).all()]
+        if not np.isfinite(evaluate(law, start)):
+            return []
+        return [t for t in zeros if not np.isfinite(evaluate(derivative(law, t), start))]
 
     def _value(self, expr: Expr, states: _States) -> _Values:
         values = {

@@ -13,6 +13,7 @@ from sensdask.errors import ModelError, SensdaskWarning, SettingsError, unknown_
 from sensdask.model import description, serialization
 from sensdask.model.building.assembly import Assembly, assemble
 from sensdask.model.building.checks import is_whole
+from sensdask.model.building.event_order import check_ties
 from sensdask.model.network import LARGEST_COUNT, Network, start_of, started_species
 from sensdask.model.reading.reaction import Reaction, as_number, draft_from_python
 from sensdask.model.thetas import obstacles, reachable_kinks
@@ -180,6 +181,10 @@ class Model:
         assembly = replace(self._assembly, network=network)
         assembly.check_values()
         return self._of(assembly)
+
+    def check_until(self, time: float) -> None:
+        """Raise if events that recur by the clock come together, in no stated order, by `time`."""
+        check_ties(self.network, self._assembly.priorities, until=time)
 
     def default_thetas(
         self, outputs: Iterable[Expr] = ()

@@ -56,7 +56,7 @@ def reachable_kinks(network: Network, outputs: Iterable[Expr]) -> dict[str, str]
             note(search.thetas_on(kink, needs), kink, where, on_kink)
         for factor in _capacities(channel.propensity, network):
             note(search.thetas_on(apply("max", factor, ZERO), needs), factor, where, at_zero)
-        at_edge = "is 0, where that has no finite derivative at some counts"
+        at_edge = "is 0, where that has no finite derivative in the initial state"
         note(
             search.thetas_at_an_edge(channel.propensity, needs), channel.propensity, where, at_edge
         )

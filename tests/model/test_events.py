@@ -1,6 +1,7 @@
 import pytest
 
 from sensdask.errors import ModelError, SensdaskWarning, SettingsError
+from sensdask.interface.request import simulation_request
 from sensdask.model.model import Model
 from sensdask.model.structure import initial_state
 from sensdask.symbolic.algebra import evaluate
@@ -132,3 +133,15 @@ def test_new_values_can_bring_about_a_tie():
 def test_an_event_that_misses_time_zero_is_reported():
     with pytest.warns(SensdaskWarning, match="event e already holds at time 0"):
         build("e: at (time >= 0): X = 5")
+
+
+@pytest.mark.filterwarnings("ignore:The trigger of event")
+def test_events_that_recur_are_checked_up_to_the_last_time():
+    recurring = "at (rem(time, {}) == 0): k = 1\nat ({}): k = 2".format
+    build(recurring(24, "rem(time, 24) == 12")).check_until(1000)
+    with pytest.raises(ModelError, match="same instant"):
+        build(recurring(6, "rem(time, 4) == 2"))
+    late = build(recurring(2, "time >= 1000"))
+    late.check_until(999)
+    with pytest.raises(ModelError, match="same instant"):
+        simulation_request(late, {"times": [1, 1000]})

@@ -162,7 +162,7 @@ def test_a_theta_that_acts_by_jumps_is_refused(text, output, cause):
         ("X^k", 0, False),
         ("X^k", 0.5, True),
         ("(X + 1)^k", 0, True),
-        ("sqrt(k*X)", 0, False),
+        ("sqrt(k*(X + 1))", 0, False),
         ("max(0, k*log(6/(X + 1)))", 2, True),
         ("max(0, log(k/(X + 1)))", 6.5, True),
         ("max(0, log(k/(X + 1)))", 123456, False),

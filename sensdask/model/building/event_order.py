@@ -8,6 +8,7 @@ from itertools import combinations
 import numpy as np
 
 from sensdask.errors import ModelError
+from sensdask.model.building.schedule import keep_apart
 from sensdask.model.network import Event, Network, flag_of
 from sensdask.model.structure import initial_state
 from sensdask.symbolic.algebra import CONDITIONS, add, apply, evaluate, mul, sub, substitute
@@ -19,7 +20,10 @@ _LARGEST_GRID = 100_000
 _Sum = dict[Expr, float]  # terms and their weights; the term ONE is the constant
 
 
-def check_ties(network: Network, priorities: Sequence[float | None]) -> None:
+def check_ties(
+    network: Network, priorities: Sequence[float | None], until: float | None = None
+) -> None:
+    """Events that recur by the clock are checked in full only once `until` is known."""
     if len(network.events) < 2:
         return
     values = {name: const(value) for name, value in network.parameters.items()}
@@ -36,7 +40,10 @@ def check_ties(network: Network, priorities: Sequence[float | None]) -> None:
         if not clash:
             continue
         at_start = all(not e.initially_true and evaluate(e.trigger, start) for e in (a, b))
-        if at_start or _can_rise_together(a_trigger, b_trigger, network, values):
+        if at_start or (
+            _can_rise_together(a_trigger, b_trigger, network, values)
+            and not keep_apart(substitute(a.trigger, values), substitute(b.trigger, values), until)
+        ):
             raise ModelError(
                 f"Events {a.name} and {b.name} may fire at the same instant, and their order "
                 f"matters for {min(clash).partition('@')[0]}. Give them different priorities, "
