@@ -27,6 +27,7 @@ def assert_close(estimate, stderr, truth):
     assert (abs(estimate - truth) <= 4 * stderr).all()
 
 
+@pytest.mark.filterwarnings("ignore:A notable share")
 def test_every_method_gives_the_effect_of_one_more(sweep):
     results = sweep(methods=list(ESTIMATORS), tau_max=0.5, times=[1, 2])
     leaps = results.method.str.startswith("tau")

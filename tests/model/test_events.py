@@ -118,10 +118,32 @@ def test_a_tie_whose_order_matters_is_refused(text):
         "at (X*Y > 30): k = 0\nat (X*Y < 3 && X > 0): k = 10",
         "at (X + Y > 30): k = 0\nat (X + Y > 32): k = 10",
         "at (X > Y + 2): k = 0\nat (X < Y): k = 10",
+        "due = 24\nat (time >= due): k = 1, due = due + 24\nat (time >= due - 12): k = 2",
     ],
 )
 def test_events_that_cannot_clash_need_no_priorities(text):
     assert len(build(text).network.events) == 2
+
+
+@pytest.mark.parametrize(
+    "second",
+    [
+        "time > due",
+        "time >= 48",
+        "time >= due && X > 2",
+        "time <= due - 12 && X > 2 || time == due",
+    ],
+)
+def test_a_due_time_can_tie(second):
+    with pytest.raises(ModelError, match="same instant"):
+        build(f"due = 24\nat (time >= due): k = 1, due = due + 24\nat ({second}): k = 2")
+
+
+def test_moving_a_due_time_can_bring_about_a_tie():
+    pair = "due = 24\nat (time >= due): k = 1\nat (time >= due + 5): k = 2\nat (X > 50): due = due"
+    build(f"{pair} + 10")
+    with pytest.raises(ModelError, match="same instant"):
+        build(f"{pair} - 10")
 
 
 def test_new_values_can_bring_about_a_tie():

@@ -18,6 +18,7 @@ _TIME = "@time"
 _LARGEST_GRID = 100_000
 
 _Sum = dict[Expr, float]  # terms and their weights; the term ONE is the constant
+_Move = tuple[float, float]  # (m, c) takes the value x of an axis to m*x + c, with m 0 or 1
 
 
 def check_ties(
@@ -129,49 +130,73 @@ def _can_rise_together(
             return []
         return [n for n, axis in axes.items() if any(not t.symbols.isdisjoint(names) for t in axis)]
 
-    def shift(axis: str, change: Mapping[str, int]) -> float | None:
+    def shift(axis: str, change: Mapping[str, int]) -> _Move | None:
         touched = {t: w for t, w in axes[axis].items() if not t.symbols.isdisjoint(change)}
         if any(term.op != "symbol" for term in touched):
             return None
-        return sum(weight * change[term.name] for term, weight in touched.items())
+        return 1.0, sum(weight * change[term.name] for term, weight in touched.items())
 
-    def reset(axis: str, assignments: Mapping[str, Expr]) -> float | None:
-        total = add(*(mul(const(weight), term) for term, weight in axes[axis].items()))
-        new = substitute(substitute(total, assignments), values)
-        return new.value if new.op == "const" else None
+    def effect(axis: str, event: Event) -> _Move | None:
+        old = add(*(mul(const(weight), term) for term, weight in axes[axis].items()))
+        new = substitute(substitute(old, event.assignments), values, time=symbol(_TIME))
+        if new.op == "const":
+            return 0.0, new.value
+        # As in due = due + 24, unless another event could make the value of due stale.
+        others = (other.assignments for other in network.events if other is not event)
+        is_own = all(old.symbols.isdisjoint(assigned) for assigned in others)
+        step = _as_sum(sub(new, old))
+        return (1.0, step.get(ONE, 0.0)) if is_own and step.keys() <= {ONE} else None
 
-    # By axis, what each cause adds to it or sets it to; None where that is not known.
-    steps = [{n: shift(n, c.change) for n in moved(c.change)} for c in network.channels]
-    resets = [{n: reset(n, e.assignments) for n in moved(e.assignments)} for e in network.events]
-    steps, resets, clocks = [s for s in steps if s], [r for r in resets if r], moved([_TIME])
-    if not (steps or resets or clocks):
+    # By axis, what each cause does to it; None where that is not known.
+    causes = [{n: shift(n, c.change) for n in moved(c.change)} for c in network.channels]
+    causes += [{n: effect(n, e) for n in moved(e.assignments)} for e in network.events]
+    causes, clocks = [cause for cause in causes if cause], moved([_TIME])
+    if not (causes or clocks):
         return False
 
+    thresholds = {name: a.thresholds[name] | b.thresholds[name] for name in axes}
     points = {
         name: _points(
-            a.thresholds[name] | b.thresholds[name],
-            {step.get(name) or 0.0 for step in steps},
+            thresholds[name],
+            {move[1] for cause in causes if (move := cause.get(name)) and move[0]},
             is_count=len(axis) == 1 and next(iter(axis)).name in network.species,
         )
         for name, axis in axes.items()
     }
     if math.prod(map(len, points.values())) > _LARGEST_GRID:
         return True
-    grid = dict(zip(axes, np.meshgrid(*points.values(), sparse=True), strict=True))
+    grid = _grid(points)
 
     def both(state: Mapping[str, object], truth: bool) -> np.ndarray:
         return (evaluate(a.expr, state) == truth) & (evaluate(b.expr, state) == truth)
 
-    plain_clock = all(list(axes[name]) == [symbol(_TIME)] for name in clocks)
-    if not plain_clock or any(None in move.values() for move in steps + resets):
-        return bool(both(grid, True).any())
-    moves = [(grid, grid | {n: grid[n] + size for n, size in step.items()}) for step in steps]
-    moves += [(grid, grid | new) for new in resets]
-    for name in clocks:  # from just before an instant to the instant itself, and to just after it
-        for instant in a.thresholds[name] & b.thresholds[name]:
-            before, *later = (grid | {name: time} for time in _around(np.array([instant])))
-            moves += [(before, then) for then in later]
+    if not both(grid, True).any():
+        return False
+    clock = symbol(_TIME)
+    is_steady = all(t == clock or _TIME not in t.symbols for name in clocks for t in axes[name])
+    if not is_steady or any(None in cause.values() for cause in causes):
+        return True
+    moves = [
+        (grid, grid | {n: move[0] * grid[n] + move[1] for n, move in cause.items() if move})
+        for cause in causes
+    ]
+    if clocks:
+        ticks = {n: _ticks(points[n], thresholds[n], axes[n][clock] > 0) for n in clocks}
+        before, after = (_grid(points | {n: ticks[n][end] for n in clocks}) for end in (0, 1))
+        if math.prod(axis.size for axis in before.values()) > 10 * _LARGEST_GRID:
+            return True
+        moves.append((before, after))
     return any((both(before, False) & both(after, True)).any() for before, after in moves)
+
+
+def _grid(points: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return dict(zip(points, np.meshgrid(*points.values(), sparse=True), strict=True))
+
+
+def _ticks(points: np.ndarray, thresholds: set[float], rises: bool) -> tuple[np.ndarray, ...]:
+    """An axis before and after an instant, in which it may reach or pass a threshold, or not."""
+    early, at, late = _around(np.array(sorted(thresholds))).reshape(3, -1)[:: 1 if rises else -1]
+    return np.concatenate([points, early, early, at]), np.concatenate([points, at, late, late])
 
 
 def _around(at: np.ndarray) -> np.ndarray:
