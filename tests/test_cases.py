@@ -11,13 +11,16 @@ from sensdask.estimators.registry import ESTIMATORS
 
 FOLDER = Path(__file__).parent / "cases"
 CASES = json.loads((FOLDER / "expected.json").read_text())
+TIMED = ["traps/decimal_period", "traps/triggered_twice", "wider/light_and_dark"]
+THINNED = ["rate_uses_time", "wider/daily_cycle", "wider/fading_input", "wider/narrow_pulse"]
+for folder, _, name in (path.partition("/") for path in TIMED + THINNED if "/" in path):
+    CASES[f"{folder}/{name}"] = json.loads((FOLDER / folder / "expected.json").read_text())[name]
 ERRORS = {
     "half_a_molecule": r"X.*whole.*system_size",
     "molar_amount": r"X.*(largest|2\^53)",
     "overflow": r"make has a non-finite propensity.*X = 0",
     "negative_propensity": r"make has a negative propensity.*X = 10",
     "explosion": r"(step limit.*time 0\.\d+.*raise max_steps|Overflow.*time 0\.\d+)",
-    "rate_uses_time": r"make.*time",
     "theta_sets_a_count": r"k.*initial count of X",
     "theta_in_condition": r"k.*condition",
     "theta_on_a_kink": r"serve has no derivative by k at X = 3",
@@ -54,7 +57,10 @@ VALUED = [name for name in CASES if name not in ERRORS]
 @pytest.mark.parametrize("name", VALUED)
 def test_unbiased_methods(name, client):
     methods = ["eipa", "auto", "tauipa"] + ["gt", "cgt"] * (name != "zero_rate")
-    results = sweep(name, client, methods=methods, scheme="adaptive", epsilon=0.003, samples=20_000)
+    if "/" in name:  # fine leaps are slow on these
+        methods.remove("tauipa")
+    leaps = {"scheme": "adaptive", "epsilon": 0.003} if "tauipa" in methods else {}
+    results = sweep(name, client, methods=methods, samples=20_000, **leaps)
     assert_matches(name, results)
     gap = abs(results.expectation - CASES[name]["mean"])
     assert (gap <= 4 * results.expectation_stderr + 1e-9).all()
@@ -63,7 +69,7 @@ def test_unbiased_methods(name, client):
 @pytest.mark.parametrize("name", [name for name in VALUED if name != "zero_rate"])
 def test_biased_methods_come_close(name, client):
     """A tenth of theta for h, and leaps of 1/400 of the time, leave a bias below 3%."""
-    methods = ["ecfd", "ecrp", "tauipa", "taucfd", "taucrp"]
+    methods = ["ecfd", "tauipa", "taucfd", "taucrp"] + ["ecrp"] * (name not in THINNED)
     theta = next(iter(CASES[name]["sensitivity"]))
     step = CASES[name]["time"] / 400
     results = sweep(name, client, theta=theta, methods=methods, tau_max=step, samples=15_000)

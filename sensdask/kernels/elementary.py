@@ -1,4 +1,4 @@
-"""log, exp and pow on vectors. The C library's would be called lane by lane."""
+"""log, exp, pow and sin on vectors. The C library's would be called lane by lane."""
 
 import math
 from math import inf, nan
@@ -37,6 +37,10 @@ _EXP = (
     0.00019841269863040545, 0.0013888888917196719, 0.008333333333330065, 0.041666666666624164,
     0.16666666666666669, 0.5000000000000001, 1.0,
 )  # fmt: skip
+# π in three parts, like log 2; and the series of (sin(r) - r)/r³ in r², enough for |r| < π/2.
+_PI_HIGH, _PI_MIDDLE, _PI_LOW = 3.1415926534682512, 1.21542009963449e-10, 1.6667485837041758e-19
+_SINE = tuple((-1) ** n / math.factorial(2 * n + 1) for n in range(10, 0, -1))
+LARGEST_ANGLE = 2.0**21
 
 
 @inline
@@ -58,6 +62,17 @@ def exp_of_moderate(x: Vec) -> Vec:
     r = fma(doublings, -_LOG2_LOW, fma(doublings, -_LOG2_HIGH, x))
     power = fma(r, polynomial(r, _EXP), 1.0)
     return as_floats(as_bits(power) + (as_bits(rounded) << 52))
+
+
+@inline
+def sine_of_moderate(x: Vec, half_turns: float) -> Vec:
+    """sin(x + π half_turns), for |x| < LARGEST_ANGLE and `half_turns` of 0 or 1/2."""
+    rounded = fma(x, 1 / math.pi, half_turns) + _ROUNDER
+    n = rounded - _ROUNDER - half_turns
+    r = fma(n, -_PI_LOW, fma(n, -_PI_MIDDLE, fma(n, -_PI_HIGH, x)))
+    square = r * r
+    value = fma(r * square, polynomial(square, _SINE), r)
+    return as_floats(as_bits(minimum(maximum(value, -1.0), 1.0)) ^ (as_bits(rounded) << 63))
 
 
 @routine

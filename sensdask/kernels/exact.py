@@ -45,7 +45,7 @@ _MOST_MASKED_CHANGES = 40
 
 
 @inline
-def _draw(rows: FloatGrid, width: int, stream: FloatGrid) -> None:
+def draw_numbers(rows: FloatGrid, width: int, stream: FloatGrid) -> None:
     """A uniform, and the log of another. In short loops the CPU overlaps the groups."""
     for i in range(0, width, GROUP):
         first, second = two_uniforms(stream)
@@ -62,7 +62,30 @@ def _add_rate(total: Vec, rates: Program, channel: int, rows: FloatGrid, lane: i
 
 
 @inline
-def _rank(thresholds: FloatGrid, channels: int, target: Vec) -> Vec:
+def stack_rates(x: Path, rates: Program, group: int) -> Vec:
+    """The total rate, with the running sums left in the scratch rows."""
+    total = splat(0.0)
+    for channel in range(x.channels):
+        total = _add_rate(total, rates, channel, x.rows, group)
+        store(x.scratch, channel, 0, total)
+    return total
+
+
+@inline
+def stack_coupled_rates(x: Path, y: Path, rates: tuple[Program, Program], group: int) -> Vec:
+    """The same for a pair, in which each channel takes up the greater of its two rates."""
+    total = splat(0.0)
+    for channel in range(x.channels):
+        of_x = _add_rate(total, rates[0], channel, x.rows, group)
+        of_y = _add_rate(total, rates[1], channel, y.rows, group)
+        store(x.scratch, channel, 0, of_x)
+        store(y.scratch, channel, 0, of_y)
+        total = maximum(of_x, of_y)
+    return total
+
+
+@inline
+def rank(thresholds: FloatGrid, channels: int, target: Vec) -> Vec:
     """How many of the thresholds the target reaches."""
     count = as_bits(0.0)
     for channel in range(channels):
@@ -76,16 +99,13 @@ def choose_jump(
 ) -> None:
     """Plan a step by the direct method. PICK is NOTHING if a row in `stops` comes first."""
     rows = x.rows
-    _draw(rows, width, stream)
+    draw_numbers(rows, width, stream)
     for i in range(0, width, GROUP):
-        total = splat(0.0)
-        for channel in range(x.channels):
-            total = _add_rate(total, rates, channel, rows, i)
-            store(x.scratch, channel, 0, total)
+        total = stack_rates(x, rates, i)
         if any_of(~(total < inf)):
             fail(status, BAD_RATE, i, ~(total < inf))
         wait = -load(rows, SECOND_DRAW, i) / total
-        pick = _rank(x.scratch, x.channels - 1, load(rows, DRAW, i) * total)
+        pick = rank(x.scratch, x.channels - 1, load(rows, DRAW, i) * total)
         stop = minimum(load(rows, stops[0], i), load(rows, stops[1], i))
         store(rows, PICK, i, where(plan_step(rows, i, wait, stop), pick, NOTHING))
 
@@ -106,20 +126,14 @@ def choose_coupled_jump(
     lands in the first part of it that this path's own rate covers. The tape turns a bad rate into
     infinity, never NaN, which `maximum` could drop.
     """
-    _draw(x.rows, width, stream)
+    draw_numbers(x.rows, width, stream)
     for i in range(0, width, GROUP):
-        total = splat(0.0)
-        for channel in range(x.channels):
-            of_x = _add_rate(total, rates[0], channel, x.rows, i)
-            of_y = _add_rate(total, rates[1], channel, y.rows, i)
-            store(x.scratch, channel, 0, of_x)
-            store(y.scratch, channel, 0, of_y)
-            total = maximum(of_x, of_y)
+        total = stack_coupled_rates(x, y, rates, i)
         if any_of(~(total < inf)):
             fail(status, BAD_RATE, i, ~(total < inf))
         wait = -load(x.rows, SECOND_DRAW, i) / total
         target = load(x.rows, DRAW, i) * total
-        rank_x, rank_y = _rank(x.scratch, x.channels, target), _rank(y.scratch, x.channels, target)
+        rank_x, rank_y = rank(x.scratch, x.channels, target), rank(y.scratch, x.channels, target)
         stop = minimum(load(x.rows, stops[0], i), load(x.rows, stops[1], i))
         stop = minimum(stop, load(y.rows, stops[1], i))
         fires = plan_step(x.rows, i, wait, stop)

@@ -28,7 +28,12 @@ SPAN = 15  # the planned step's true length, which UNTIL - TIME may round away
 LAG = 16  # how far the true time is ahead of TIME, or of UNTIL once a step is planned
 LAST_TIME, NEXT_TIME = 17, 18  # the observation times around TIME, if triggers need them
 CLAMPED = 19  # 1 once a leap of this path has been clamped
-STATE = 20  # the species, then the variables, then what events remember
+# Where rates or triggers vary continuously with time:
+WINDOW_END = 20  # they are bounded from TIME to here
+WIDTH = 21  # of the window to try next
+WHEN = 22  # the instant at which the rates are read
+SLOPE_TIME, RATE_TIME = 23, 24  # the same for the integrals of slopes and of rates
+STATE = 25  # the species, then the variables, then what events remember
 
 NOTHING = -1.0
 
@@ -39,7 +44,7 @@ STATUS_SIZE = 9
 
 # Faults
 BAD_RATE, BAD_SLOPE, BAD_EVENT, ENDLESS_EVENTS, OVERFLOW, STEP_LIMIT, PAIR_LIMIT = range(1, 8)
-COARSE_CLOCK = 8
+COARSE_CLOCK, UNBOUNDED_RATE = 8, 9
 
 # How a path moves.
 DIRECT = 0  # exactly, by Gillespie's direct method
@@ -69,6 +74,17 @@ class Leaping(NamedTuple):
     integrates: bool  # whether slopes are integrated along the path
 
 
+class Windows(NamedTuple):
+    """For rates and triggers that vary continuously with time."""
+
+    # Results: for exact steps an upper bound per channel, and then how loose the window is. There
+    # are none if all is stepwise. It runs before the rates, which use what it has computed.
+    bounds: Program
+    longest: float  # of a leap
+    remembers: bool  # whether leaps first try a window like the last, or the longest
+    never_loose: bool
+
+
 class Path(NamedTuple):
     """A network at one set of parameter values, with a lane for each of its paths."""
 
@@ -87,6 +103,7 @@ class Path(NamedTuple):
     times: FloatList  # the observation times between -inf and inf; empty if no trigger needs them
     changes: Changes
     leaping: Leaping
+    windows: Windows
     clock_row: int  # NEXT_REACTION: per channel the internal time left, then per channel a key
     scratch: FloatGrid  # a row per channel, one group wide
 

@@ -32,6 +32,7 @@ from sensdask.kernels.lanes import (
     STATE,
     TIME,
     UNTIL,
+    WINDOW_END,
     Changes,
     Path,
     fail,
@@ -55,6 +56,7 @@ from sensdask.kernels.numba_support.simd import (
 from sensdask.kernels.poisson import poisson
 from sensdask.kernels.programs import result, run
 from sensdask.kernels.random import next_key, two_uniforms, uniform_at
+from sensdask.kernels.thinning import fit_windows, has_windows
 from sensdask.model.network import LARGEST_COUNT
 from sensdask.symbolic.tape import FloatGrid, IntList
 
@@ -77,6 +79,8 @@ def plan_leaps(
     x: Path, y: Path, paired: bool, width: int, stream: FloatGrid, status: IntList
 ) -> None:
     """Begin a leap in each lane that is between two, and set UNTIL to its end or the next goal."""
+    if has_windows(x):
+        fit_windows(x, y, paired, width)
     _freeze_rates(x, width, status)
     if paired:
         _freeze_rates(y, width, status)
@@ -86,6 +90,8 @@ def plan_leaps(
         limit = minimum(
             minimum(load(x.rows, ALARM, i), load(y.rows, ALARM, i)), x.leaping.final_time
         )
+        if has_windows(x):
+            limit = minimum(limit, load(x.rows, WINDOW_END, i))
         unresolved = between_leaps(x.rows, i) & (step < _FINEST * load(x.rows, TIME, i))
         if any_of(unresolved):
             fail(status, COARSE_CLOCK, i, unresolved)

@@ -23,6 +23,7 @@ from sensdask.kernels.lanes import (
     STEP_LIMIT,
     STEPS,
     TIME,
+    WINDOW_END,
     Path,
     close_gap,
     enforce_step_limit,
@@ -58,6 +59,7 @@ from sensdask.kernels.starts import (
     WEIGHT,
     Queue,
 )
+from sensdask.kernels.thinning import choose_thinned_jump, has_windows
 from sensdask.symbolic.tape import FloatGrid, FloatList, IntGrid, IntList
 
 # Rows of x from `tag_row` on, which say what a pair is for.
@@ -118,10 +120,13 @@ def advance_pairs(
                 break
             leap(x, y, True, width, stream, status)
         else:
-            run(x.rates, x.rows, 0, width)
-            run(y.rates, y.rows, 0, width)
-            rates = (x.rates, y.rates)
-            choose_coupled_jump(x, y, rates, (GOAL, ALARM), width, stream, status)
+            if has_windows(x):
+                choose_thinned_jump(x, y, True, width, stream, status)
+            else:
+                run(x.rates, x.rows, 0, width)
+                run(y.rates, y.rows, 0, width)
+                rates = (x.rates, y.rates)
+                choose_coupled_jump(x, y, rates, (GOAL, ALARM), width, stream, status)
             if status[FAULT]:
                 break
             jump(x.rows, x.changes, width)
@@ -231,7 +236,7 @@ def _begin(
     rows[SAMPLE, lane], rows[BORN, lane] = batches[n, FOR_SAMPLE], status[ITERATION]
     rows[tags + _WEIGHT, lane], rows[tags + TAG_ENTRY, lane] = batches[n, WEIGHT], entry
     rows[tags + _INTERVAL, lane] = batches[n, INTERVAL]
-    rows[CLAMPED, lane] = y.rows[CLAMPED, lane] = 0.0
+    rows[CLAMPED, lane] = y.rows[CLAMPED, lane] = rows[WINDOW_END, lane] = 0.0
     status[STARTED] += 2  # paths
     for state in range(len(x.initial)):
         rows[STATE + state, lane] = y.rows[STATE + state, lane] = queue.states[origin, state]

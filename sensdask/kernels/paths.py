@@ -26,6 +26,7 @@ from sensdask.kernels.lanes import (
     STEP_LIMIT,
     STEPS,
     TIME,
+    WINDOW_END,
     Path,
     close_gap,
     enforce_step_limit,
@@ -50,6 +51,7 @@ from sensdask.kernels.starts import (
     place_starts,
     place_starts_in_leaps,
 )
+from sensdask.kernels.thinning import choose_thinned_jump, draw_instants, has_windows
 from sensdask.symbolic.tape import FloatGrid, FloatList, IntList
 
 
@@ -81,7 +83,7 @@ def advance_paths(
     while status[ACTIVE] < course.lanes and status[STARTED] < course.samples:
         _begin(x, course, starts, scores, status[ACTIVE], stream, status)
         status[ACTIVE] += 1
-    unsettled = True
+    unsettled, varies = True, has_windows(x)
     for _ in range(iterations):
         width = status[ACTIVE]
         if unsettled:
@@ -90,18 +92,22 @@ def advance_paths(
             break
         if x.stepping >= LEAP:
             plan_leaps(x, x, False, width, stream, status)
+        elif varies:
+            choose_thinned_jump(x, x, False, width, stream, status)
         else:
             run(x.rates, rows, 0, width)
             if x.stepping == DIRECT:
                 choose_jump(x, x.rates, (GOAL, ALARM), width, stream, status)
             else:
                 choose_next_reaction(x, (GOAL, ALARM), width, status)
+        if varies and (starts.placement != NOWHERE or scores.end_row > scores.first_sum):
+            draw_instants(rows, width, stream)
         if starts.placement == THINNED and x.stepping >= LEAP:
             place_starts_in_leaps(starts, rows, states, width, stream, status)
         elif starts.placement != NOWHERE:
-            place_starts(starts, rows, states, width, stream, status)
+            place_starts(starts, rows, states, varies, width, stream, status)
         if scores.integral_row:
-            count_channels(scores, x.rates, rows, width)
+            count_channels(scores, rows, width)
         if len(scores.row):
             add_to_scores(scores, rows, width, status)
         if status[FAULT]:
@@ -176,6 +182,7 @@ def _begin(
     rows[TIME, lane] = rows[LAG, lane] = rows[LEAP_END, lane] = rows[GOAL_NUMBER, lane] = 0.0
     rows[GOAL, lane], rows[SAMPLE, lane] = course.goals[0], sample
     rows[BORN, lane], rows[CLAMPED, lane] = status[ITERATION], 0.0
+    rows[WINDOW_END, lane] = 0.0
     for n in range(len(x.initial)):
         rows[STATE + n, lane] = x.initial[n]
     for row in range(scores.first_sum, scores.end_row):

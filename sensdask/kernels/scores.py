@@ -20,6 +20,7 @@ class Scores(NamedTuple):
     terms: Program  # the results are the slopes, then the gains
     row: IntList  # per term: the score that it belongs to
     channel: FloatList  # per gain
+    rates: Program  # as they are integrated
     integral_row: int  # per channel the integral of its rate, then per channel its firings; or 0
     # Rows from `first_row` to `end_row` are recorded at each goal. From `first_sum` on they are
     # sums over the period that ends there.
@@ -49,9 +50,10 @@ def add_to_scores(scores: Scores, rows: FloatGrid, width: int, status: IntList) 
 
 
 @routine
-def count_channels(scores: Scores, rates: Program, rows: FloatGrid, width: int) -> None:
+def count_channels(scores: Scores, rows: FloatGrid, width: int) -> None:
     """Add the planned step to each channel's integral and firings."""
-    channels = len(rates.scale)
+    rates, channels = scores.rates, len(scores.rates.scale)
+    run(rates, rows, 0, width)
     first, masked = scores.integral_row + channels, channels <= _MOST_MASKED_CHANNELS
     for i in range(0, width, GROUP):
         span, pick = load(rows, SPAN, i), load(rows, PICK, i)

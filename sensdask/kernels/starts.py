@@ -12,13 +12,16 @@ from sensdask.kernels.clock import lag_before_step
 from sensdask.kernels.elementary import exp_of_moderate, log_of_normal
 from sensdask.kernels.lanes import (
     BAD_SLOPE,
+    DRAW,
     GOAL_NUMBER,
     PAIR_LIMIT,
     SAMPLE,
+    SLOPE_TIME,
     SPAN,
     STATE,
     TIME,
     UNTIL,
+    WHEN,
     fail,
     fail_in_lane,
     in_use,
@@ -142,9 +145,18 @@ def _total_rate(starts: Starts, rows: FloatGrid, lane: int, status: IntList) -> 
 
 @routine
 def place_starts(
-    starts: Starts, rows: FloatGrid, states: int, width: int, stream: FloatGrid, status: IntList
+    starts: Starts,
+    rows: FloatGrid,
+    states: int,
+    varies: bool,
+    width: int,
+    stream: FloatGrid,
+    status: IntList,
 ) -> None:
-    """Queue the starts from TIME to UNTIL, over which the state is taken as constant."""
+    """Queue the starts from TIME to UNTIL, over which the state is taken as constant.
+
+    If a slope `varies` with time, its pairs all start at the instant at which it is read.
+    """
     run(starts.slopes, rows, 0, width)
     for i in range(0, width, GROUP):
         span = load(rows, SPAN, i)
@@ -169,14 +181,22 @@ def place_starts(
             place = highest_bit(due)
             due ^= 1 << place
             if lane_of(expected, place) <= starts.most_per_step:
-                _queue_step(starts, rows, states, i + place, lane_of(expected, place), stream)
+                _queue_step(
+                    starts, rows, states, varies, i + place, lane_of(expected, place), stream
+                )
             else:
                 fail_in_lane(status, PAIR_LIMIT, i + place)
 
 
 @inline
 def _queue_step(
-    starts: Starts, rows: FloatGrid, states: int, lane: int, expected: float, stream: FloatGrid
+    starts: Starts,
+    rows: FloatGrid,
+    states: int,
+    varies: bool,
+    lane: int,
+    expected: float,
+    stream: FloatGrid,
 ) -> None:
     lag, span = lag_before_step(rows, lane), rows[SPAN, lane]
     origin = _queue_state(starts.queue, rows, states, lane)
@@ -197,6 +217,8 @@ def _queue_step(
         elif countdown < 1.0:
             count, countdown = 1, _new_countdown(THINNED, stream)
         rows[starts.countdown_row + entry, lane] = countdown
+        if varies:
+            timing = (lag + rows[DRAW, lane] * span, 0.0, 0.0)
         if count:
             _queue_batch(
                 starts, rows, lane, origin, entry, math.copysign(1.0, slope), count, timing
@@ -208,8 +230,11 @@ def place_starts_in_leaps(
     starts: Starts, rows: FloatGrid, states: int, width: int, stream: FloatGrid, status: IntList
 ) -> None:
     """As THINNED, but the state moves: stop at each of the η times, and hold the trials there."""
-    run(starts.slopes, rows, 0, width)
     looks = starts.look_row
+    for i in range(0, width, GROUP):  # η is chosen by the slopes in the middle of the window
+        looking = load(rows, looks + _LOOKING, i) > 0.0
+        store(rows, SLOPE_TIME, i, where(looking, load(rows, TIME, i), load(rows, WHEN, i)))
+    run(starts.slopes, rows, 0, width)
     for i in range(0, width, GROUP):
         total = _total_rate(starts, rows, i, status)
         share = load(rows, looks + _SHARE, i) * load(rows, looks + _LOOKING, i)

@@ -36,8 +36,8 @@ class Event:
 class Network:
     """A jump process. Every symbol in it names a species, a variable or a parameter.
 
-    In propensities and triggers, time appears only as one whole side of a comparison whose other
-    side is free of time, so that they are constant between jumps and known instants.
+    In propensities and triggers, a comparison that is linear in time has time as one whole side,
+    so that paths can stop at its instant.
     """
 
     species: Mapping[str, Expr]  # initial counts, in terms of parameters

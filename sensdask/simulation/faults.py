@@ -30,15 +30,20 @@ class StepLimitError(SimulationError):
 def raise_fault(status: IntList, sides: Sequence[tuple[Lowered, Path]]) -> None:
     """Raise for the fault in the status, which may be on either side of a pair."""
     fault = int(status[lanes.FAULT])
-    scenes = [_Scene(*side, int(status[lanes.FAULT_LANE])) for side in sides]
+    scenes = [_Scene(*side, int(status[lanes.FAULT_LANE]), fault) for side in sides]
     explain = {
         lanes.BAD_RATE: _Scene.bad_rates,
+        lanes.UNBOUNDED_RATE: _Scene.unbounded_rates,
         lanes.BAD_SLOPE: _Scene.bad_slopes,
         lanes.BAD_EVENT: _Scene.bad_assignments,
     }.get(fault)
     found = (message for scene in scenes for message in explain(scene)) if explain else iter(())
     message = next(found, None) or scenes[0].summary(fault)
-    if fault == lanes.BAD_RATE and len(sides) == 2 and sides[0][0] is sides[1][0]:
+    if (
+        fault in (lanes.BAD_RATE, lanes.UNBOUNDED_RATE)
+        and len(sides) == 2
+        and sides[0][0] is sides[1][0]
+    ):
         message += (
             " This is an auxiliary path, which starts with one more firing. If the model cannot "
             "reach its state, leave out of theta the parameter that sets where a rate reaches 0."
@@ -71,9 +76,13 @@ def check_outputs(job: Job, values: Floats) -> None:
 class _Scene:
     """One lane at the moment of the fault."""
 
-    def __init__(self, lowered: Lowered, path: Path, lane: int) -> None:
+    def __init__(self, lowered: Lowered, path: Path, lane: int, fault: int) -> None:
         self.lowered, self.dynamics, self.job = lowered, lowered.dynamics, lowered.job
-        self.time = float(path.rows[lanes.TIME, lane])
+        bounds, rows = path.windows.bounds, path.rows[:, lane]
+        read_at = {lanes.BAD_RATE: lanes.WHEN, lanes.BAD_SLOPE: lanes.SLOPE_TIME}
+        self.time = float(rows[read_at.get(fault, lanes.TIME) if len(bounds.scale) else lanes.TIME])
+        with np.errstate(all="ignore"):
+            self.upper_bounds = (bounds.scale * rows[bounds.factors].prod(axis=1))[:-1]
         self.state = dict(zip(lowered.state_names, path.rows[lanes.STATE :, lane], strict=False))
         self.channels = self.job.network.channels
         variables, suffix = self.job.network.variables, held_value_of("")
@@ -112,6 +121,16 @@ class _Scene:
                     f"Reaction {channel.name} has a {kind} propensity, {law:g}, "
                     f"{self.place(channel.propensity.symbols)}. {remedy}"
                 )
+
+    def unbounded_rates(self) -> Iterator[str]:
+        yield from self.bad_rates()
+        for k in np.flatnonzero(~np.isfinite(self.upper_bounds)):
+            channel = self.channels[k]
+            yield (
+                f"Reaction {channel.name} has a propensity with no finite bound just after the "
+                f"state {self.place(channel.propensity.symbols)}. Check it for a division by a "
+                "function of time that reaches 0, and cap it with min(...) if that is meant."
+            )
 
     def thetas_with_bad_slopes(self) -> list[str]:
         entries = *self.lowered.entries, *self.lowered.score_entries

@@ -8,6 +8,7 @@ from itertools import zip_longest
 
 import numpy as np
 
+from sensdask.errors import SimulationError
 from sensdask.kernels import lanes
 from sensdask.kernels.lanes import Changes, Leaping, Path
 from sensdask.kernels.numba_support.simd import GROUP
@@ -20,15 +21,22 @@ from sensdask.model.structure import initial_state
 from sensdask.simulation.job import Job
 from sensdask.simulation.layout import Layout
 from sensdask.simulation.schemes import SCHEMES, Leap, LeapSettings
+from sensdask.simulation.windows import END, RATE_TIME, SLOPE_TIME, WHEN, Windows
 from sensdask.symbolic.algebra import all_of, apply, combine, select, sub
 from sensdask.symbolic.assembler import Assembler
 from sensdask.symbolic.expr import TIME, ZERO, Expr, const, symbol
 from sensdask.symbolic.tape import ONES, FloatGrid, Program
-from sensdask.symbolic.timing import next_change, read_at
+from sensdask.symbolic.timing import next_change
 
-_ALARM = symbol(":alarm")
+_ALARM, _NOW = symbol(":alarm"), symbol(":now")  # unlike time, _NOW is never read at WHEN
+_TIME_ROWS = {
+    TIME: lanes.TIME, _NOW: lanes.TIME, _ALARM: lanes.ALARM, END: lanes.WINDOW_END,
+    WHEN: lanes.WHEN, SLOPE_TIME: lanes.SLOPE_TIME, RATE_TIME: lanes.RATE_TIME,
+    LAST_TIME: lanes.LAST_TIME, NEXT_TIME: lanes.NEXT_TIME,
+}  # fmt: skip
 _CACHED_VALUES = 4096  # what the lanes use in every step should fit the first-level cache
 _MOST_LANES = 128
+_MOST_CHANGE = 0.75  # that time may make in a rate during a leap, as a share of it
 
 
 @dataclass(frozen=True)
@@ -66,15 +74,19 @@ class Lowered:
 
     def lanes(self, paths: int = 1) -> int:
         """How many lanes to step together, with `paths` in each. The thetas have no say in it."""
-        per_lane = paths * (len(self.state_names) + len(self.path.rates.code) // 2 + 8)
+        per_lane = paths * (len(self.state_names) + self._instructions // 2 + 8)
         return max(GROUP, min(_MOST_LANES, _CACHED_VALUES // per_lane // GROUP * GROUP))
+
+    @property
+    def _instructions(self) -> int:
+        return len(self.path.rates.code) + len(self.path.windows.bounds.code)
 
     @property
     def step_work(self) -> float:
         """The work of one step of a plain path. The unit is about a nanosecond."""
         per_channel = 0.3 if self.path.stepping == lanes.DIRECT else 1.0
         per_channel += 3.0 * (self.path.stepping >= lanes.LEAP)
-        return 3.0 + per_channel * self.path.channels + 0.2 * len(self.path.rates.code)
+        return 3.0 + per_channel * self.path.channels + 0.2 * self._instructions
 
 
 def lower(
@@ -95,6 +107,12 @@ def lower(
     network, exact = job.network, job.scheme is None
     rules = event_rules(dynamics, job.times)
     alarm = next_change([*rules.triggers, *dynamics.laws])
+    windows = Windows(dynamics, job.times[-1])
+    if windows.varying and exact and keyed:
+        raise SimulationError(
+            f"Method {job.method} cannot follow {windows.varying[0]}, which varies continuously "
+            "with time. Use ecfd, eipa or auto."
+        )
     initial = initial_state(network) | rules.memory
     layout = Layout()
     state_row = dict(zip(initial, layout.take("state", len(initial)), strict=True))
@@ -118,25 +136,36 @@ def lower(
     layout.take("look", LOOK_ROWS if entries else 0)
     layout.take("tag", TAG_ROWS)
     inputs = {symbol(name): row for name, row in state_row.items()}
-    inputs |= {TIME: lanes.TIME, _ALARM: lanes.ALARM}
-    inputs |= {LAST_TIME: lanes.LAST_TIME, NEXT_TIME: lanes.NEXT_TIME}
-    assembler = Assembler(inputs, list(network.species), layout.size)
+    assembler = Assembler(inputs | _TIME_ROWS, list(network.species), layout.size)
 
-    results = _checked_rates(job, dynamics)
-    jump_rows = []
+    integrates = bool(entries or score_entries or counted)
+    limits = _window_results(job, windows, rules.triggers, integrates)
+    bounds = assembler.program(limits)
+    longest = float(job.settings.get("tau_max") or math.inf)
+    checked = results = _checked_rates(job, dynamics)
+    jump_rows, choices = [], []
     if not exact:
-        leap = _leap(job, dynamics, results, has_alarms=alarm.uses_time)
-        results = [*_cut_off(leap, dynamics), leap.step, *(leap.may_leap or [])]
+        leap = _leap(job, dynamics, checked, alarm.uses_time, bool(windows.varying))
+        results, choices = _cut_off(leap, dynamics), [leap.step, *(leap.may_leap or [])]
         jump_rows = [[layout["jump"] + k, ONES] for k in range(len(leap.may_leap or []))]
-    rates = assembler.program([read_at(result, TIME) for result in results])
-    slopes = assembler.program([read_at(entry.slope, TIME) for entry in entries], follows_last=True)
+    results = [windows.read_rate(rate, WHEN) for rate in results]
+    results += [windows.read(choice, WHEN) for choice in choices]
+    rates = assembler.program(results, follows_last=True)
+    results = [windows.read_rate(entry.slope, SLOPE_TIME) for entry in entries]
+    slopes = assembler.program(results, follows_last=True)
     gains = list(zip(score_entries, gain_rows, strict=True))
     varying = [(entry, row) for entry, row in gains if entry.gain.op != "const"]
-    terms = [entry.slope for entry in score_entries] + [entry.gain for entry, _ in varying]
+    results = [windows.read_rate(entry.slope, SLOPE_TIME) for entry in score_entries]
+    results += [windows.read(entry.gain, WHEN) for entry, _ in varying]
+    terms = assembler.program(results, follows_last=True)
+    integrands = rates._replace(code=rates.code[:0])  # the step has already computed them
+    if counted and windows.varying:
+        integrands = assembler.program([windows.read_rate(rate, RATE_TIME) for rate in checked])
     scores = Scores(
-        terms=assembler.program([read_at(term, TIME) for term in terms], follows_last=True),
+        terms=terms,
         row=np.array([*slope_rows, *(row for _, row in varying)], np.int64),
         channel=np.array([entry.channel for entry, _ in varying], float),
+        rates=integrands,
         integral_row=integral_rows.start if counted else 0,
         first_row=layout["state"] if counted else integral_rows.start,
         first_sum=integral_rows.start,
@@ -162,7 +191,7 @@ def lower(
     output_program = assembler.program([dynamics.with_numbers(output) for output in outputs])
 
     rows = np.zeros((assembler.size, 1))
-    rows[lanes.ALARM], rows[lanes.PICK] = math.inf, lanes.NOTHING
+    rows[[lanes.ALARM, lanes.WIDTH]], rows[lanes.PICK] = math.inf, lanes.NOTHING
     rows[lanes.STATE : lanes.STATE + states, 0] = list(initial.values())
     for constant, row in assembler.constant_rows.items():
         rows[row] = constant.value
@@ -189,6 +218,7 @@ def lower(
             float(job.times[-1]),
             bool(entries),
         ),
+        windows=lanes.Windows(bounds, longest, _adapts(job), limits[-1:] == [ZERO]),
         clock_row=layout["clock"],
         scratch=np.empty((0, 0)),
     )
@@ -196,6 +226,26 @@ def lower(
         job, dynamics, tuple(initial), path, tuple(entries), slopes, tuple(score_entries), scores,
         layout,
     )  # fmt: skip
+
+
+def _adapts(job: Job) -> bool:
+    return job.scheme is not None and SCHEMES[job.scheme].uses_epsilon
+
+
+def _window_results(
+    job: Job, windows: Windows, triggers: list[Expr], integrates: bool
+) -> list[Expr]:
+    if not windows.varying:
+        return []
+    if job.scheme is None:
+        return windows.for_thinning(triggers, integrates)
+    # Reading a rate at the middle errs by the square of its change, so leaps keep their order.
+    fineness = job.settings["tau_max"] / (job.times[-1] or 1.0)
+    fineness = job.settings["epsilon"] if _adapts(job) else fineness
+    coarse = min(3 * math.sqrt(fineness), _MOST_CHANGE)  # most windows use a third of it
+    return windows.for_leaps(
+        triggers, min(3 * fineness, coarse) if _adapts(job) else coarse, coarse
+    )
 
 
 def _checked_rates(job: Job, dynamics: Dynamics) -> list[Expr]:
@@ -219,12 +269,12 @@ def _cut_off(leap: Leap, dynamics: Dynamics) -> list[Expr]:
     return [*rates, combine("min", doubts)]
 
 
-def _leap(job: Job, dynamics: Dynamics, rates: list[Expr], has_alarms: bool) -> Leap:
-    end = const(job.times[-1])
+def _leap(job: Job, dynamics: Dynamics, rates: list[Expr], has_alarms: bool, varies: bool) -> Leap:
+    end = END if varies else const(job.times[-1])
     settings = LeapSettings(
         tau_max=job.settings["tau_max"],
         epsilon=job.settings.get("epsilon", math.nan),
-        time_left=sub(apply("min", end, _ALARM) if has_alarms else end, TIME),
+        time_left=sub(apply("min", end, _ALARM) if has_alarms else end, _NOW),
     )
     return SCHEMES[str(job.scheme)].leap(dynamics, rates, settings)
 

@@ -13,11 +13,18 @@ Interval = tuple[float, float]
 
 # Of a value that may be NaN. Every comparison with it is false, so it proves nothing.
 UNKNOWN: Interval = (math.nan, math.nan)
+_LATEST = 1e30
 _RISING = {"exp": np.exp, "log": np.log, "sqrt": np.sqrt, "floor": np.floor, "tanh": np.tanh}
+_RISING["atan"] = np.arctan
 
 
 def bounds(expr: Expr, ranges: Mapping[str, Interval]) -> Interval:
     """An interval that holds `expr` while the symbols stay in their `ranges`."""
+    return bounds_of_parts(expr, ranges)[expr]
+
+
+def bounds_of_parts(expr: Expr, ranges: Mapping[str, Interval]) -> dict[Expr, Interval]:
+    """The same for every subexpression."""
     known: dict[Expr, Interval] = {}
     with np.errstate(all="ignore"):
         for node in walk(expr):
@@ -28,7 +35,7 @@ def bounds(expr: Expr, ranges: Mapping[str, Interval]) -> Interval:
                 known[node] = (0.0, 1.0)
             else:
                 known[node] = UNKNOWN if UNKNOWN in args else _combine(node, args)
-    return known[expr]
+    return known
 
 
 def _hull(*values: float) -> Interval:
@@ -45,6 +52,8 @@ def _combine(node: Expr, args: list[Interval]) -> Interval:
     match node.op, args:
         case "const", _:
             return _hull(node.value)
+        case "time", _:
+            return 0.0, _LATEST
         case "add", _:
             low, high = sum(low for low, _ in args), sum(high for _, high in args)
             return UNKNOWN if high - low == math.inf and low < 0 < high else _hull(low, high)
@@ -54,6 +63,10 @@ def _combine(node: Expr, args: list[Interval]) -> Interval:
             return _times(above, (1 / high, 1 / low))
         case "pow", [base, exponent] if base[0] >= 0:
             return _hull(*(np.float64(x) ** y for x in base for y in exponent))
+        case "pow", [(low, high), (n, same)] if n == same > 0 and n % 2 == 0:
+            return _hull(*(np.float64(x) ** n for x in (max(-high, 0.0), max(high, -low))))
+        case "sin" | "cos", [(low, high)] if math.isfinite(high - low):
+            return -1.0, 1.0
         case "min", [a, b]:
             return min(a[0], b[0]), min(a[1], b[1])
         case "max", [a, b]:

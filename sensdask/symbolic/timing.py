@@ -29,10 +29,7 @@ _SLACK = 2.0**-49  # floor(time/0.1) is 3 at time 0.3, though the quotient falls
 
 
 def rate_in_time(law: Expr, reaction: str) -> Expr:
-    law = _solved_for_time(law)
-    if not is_stepwise(law):
-        raise ModelError(f"The rate of reaction {reaction} depends on time other than in steps.")
-    return law
+    return _solved_for_time(law)
 
 
 def trigger_in_time(trigger: Expr, event: str) -> Expr:
@@ -49,8 +46,6 @@ def trigger_in_time(trigger: Expr, event: str) -> Expr:
             )
         if node.op not in (*CONDITIONS, "floor"):
             gliding.add(node)
-    if not is_stepwise(trigger):
-        raise ModelError(f"The trigger of event {event} depends on time other than in steps.")
     return trigger
 
 

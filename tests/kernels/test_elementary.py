@@ -40,6 +40,15 @@ def test_exp_from_underflow_to_overflow():
     np.testing.assert_allclose(ours("exp", x), np.exp(x), rtol=3 * ULP, atol=TINIEST)
 
 
+@pytest.mark.parametrize("op", ["sin", "cos"])
+def test_sine_and_cosine_near_their_zeros_and_far_out(op):
+    rng = np.random.default_rng(4)
+    zeros = np.pi / 2 * rng.integers(-(10**6), 10**6, 50_000)
+    sizes = np.sort(10 ** rng.uniform(-20, 12, 200_000)) * rng.choice([-1, 1], 200_000)
+    x = np.concatenate([rng.uniform(-10, 10, 200_000), zeros, sizes, SPECIAL])
+    np.testing.assert_allclose(ours(op, x), getattr(np, op)(x), rtol=3 * ULP, atol=1e-27)
+
+
 def test_pow_is_as_good_as_its_condition_allows():
     rng = np.random.default_rng(3)
     x = np.concatenate([10 ** rng.uniform(-300, 300, 200_000), rng.integers(2, 1000, 200_000)])

@@ -42,9 +42,8 @@ def test_comparisons_are_solved_for_time(condition, before, after):
 @pytest.mark.parametrize(
     "text, cause",
     [
-        ("r: => Y; k*time", "reaction r depends on time"),
-        ("r: => Y; piecewise(time, time < 1, 1)", "reaction r depends on time"),
-        ("e: at (time^2 > 4): X = 0", "event e depends on time"),
+        ("e: at (time^2 == 4): X = 0", "event e tests a continuous function of time for equality"),
+        ("e: at (X > 1 && max(sin(time), 0) != 0.5): X = 0", "event e .* equality"),
         ("e: at 2 after (X > 4): X = 0", "Event e has a delay"),
         ("e: at (X > 4), priority = Y: X = 0", "priority of event e, which changes"),
         ("e: at (X > 4): X = 0.5", "event e gives X is 0.5"),
