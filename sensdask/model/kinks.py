@@ -4,7 +4,8 @@ The search runs along each count from many states, at times drawn at random, so 
 with time is never found. What it misses is no wrong number: a path that gets there stops the run.
 """
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
+from itertools import compress
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,22 +30,25 @@ class KinkSearch:
         self._network, self._probes = network, _probes(network)
         self._start = {**network.parameters, **initial_state(network)}
 
-    def thetas_on(self, kink: Expr, needs: Mapping[str, int]) -> list[str]:
-        """Those without a derivative at some state on the kink that has the counts in `needs`."""
+    def thetas_on(self, kink: Expr, needs: Mapping[str, int], known: Container[str]) -> list[str]:
+        """Those not yet `known` that have no derivative in some state that meets the `needs`."""
         parameters = self._network.parameters
-        if kink.symbols.isdisjoint(parameters):
+        thetas = [name for name in sorted(kink.symbols & parameters.keys()) if name not in known]
+        if not thetas:
             return []
         states = self._candidates(kink)
-        first, second = self._sides(kink, states)
-        with np.errstate(invalid="ignore"):
-            is_on = np.isfinite(first) & (np.abs(first - second) <= 1e-13 * np.abs(first))
+        is_on = self._is_tied(kink, states)
         for name in needs.keys() & states.keys():
             is_on &= states[name] >= needs[name]
         if not is_on.any():
             return []
         ties = {name: values[is_on] for name, values in states.items()}
-        thetas = sorted(kink.symbols & parameters.keys())
-        return [t for t in thetas if np.isnan(self._value(derivative(kink, t), ties)).any()]
+        # Only a theta that moves the kink is worth its derivative. Each row nudges one.
+        values = np.array([parameters[theta] for theta in thetas])
+        rows = values + np.diag(1e-6 * np.where(values == 0, 1.0, values))
+        nudged = ties | {theta: rows[:, [n]] for n, theta in enumerate(thetas)}
+        movers = compress(thetas, ~self._is_tied(kink, nudged).all(axis=1))
+        return [t for t in movers if np.isnan(self._value(derivative(kink, t), ties)).any()]
 
     def thetas_at_an_edge(self, law: Expr, needs: Mapping[str, int]) -> list[str]:
         """Those that are 0 and have no finite slope in the initial state, as n in x^n at x = 0."""
@@ -62,10 +66,16 @@ class KinkSearch:
         values = {
             n: states[n] if n in states else self._network.parameters[n] for n in expr.symbols
         }
-        return np.broadcast_to(evaluate(expr, values, states[_TIME]), states[_TIME].shape)
+        shape = np.broadcast_shapes(*{array.shape for array in states.values()})
+        return np.broadcast_to(evaluate(expr, values, states[_TIME]), shape)
 
     def _sides(self, kink: Expr, states: _States) -> list[_Values]:
         return [self._value(side, states) for side in (*kink.args, ZERO)[:2]]
+
+    def _is_tied(self, kink: Expr, states: _States) -> NDArray[np.bool_]:
+        first, second = self._sides(kink, states)
+        with np.errstate(all="ignore"):
+            return np.isfinite(first) & (np.abs(first - second) <= 1e-13 * np.abs(first))
 
     def _is_above(self, kink: Expr, states: _States) -> NDArray[np.bool_]:
         return np.greater(*self._sides(kink, states))

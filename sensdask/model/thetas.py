@@ -53,9 +53,9 @@ def reachable_kinks(network: Network, outputs: Iterable[Expr]) -> dict[str, str]
     for channel in network.channels:
         where, needs = f"reaction {channel.name}", {n: -step for n, step in channel.change.items()}
         for kink in _kinks(channel.propensity):
-            note(search.thetas_on(kink, needs), kink, where, on_kink)
+            note(search.thetas_on(kink, needs, found), kink, where, on_kink)
         for factor in _capacities(channel.propensity, network):
-            note(search.thetas_on(apply("max", factor, ZERO), needs), factor, where, at_zero)
+            note(search.thetas_on(apply("max", factor, ZERO), needs, found), factor, where, at_zero)
         at_edge = "is 0, where that has no finite derivative in the initial state"
         note(
             search.thetas_at_an_edge(channel.propensity, needs), channel.propensity, where, at_edge
@@ -64,7 +64,7 @@ def reachable_kinks(network: Network, outputs: Iterable[Expr]) -> dict[str, str]
         for kink in _kinks(output):
             # An output is looked at in instants that were chosen, so it may meet a moving kink.
             inside = kink.symbols & network.parameters.keys()
-            names = inside if kink.uses_time else search.thetas_on(kink, {})
+            names = inside if kink.uses_time else search.thetas_on(kink, {}, found)
             note(names, kink, f"the output {to_text(output)[:80]}", on_kink)
     return found
 

@@ -159,6 +159,8 @@ def test_a_theta_that_acts_by_jumps_is_refused(text, output, cause):
         ("X + k", 0, True),
         ("k*X*(k*X - k)", 0.5, True),
         ("max(0, k*(X - Y))", 2, True),
+        ("max(0, sin(k*time))", 2, True),
+        ("min(X, 2 + sin(time + k))", 0, True),
         ("X^k", 0, False),
         ("X^k", 0.5, True),
         ("(X + 1)^k", 0, True),
