@@ -47,7 +47,7 @@ class KinkSearch:
         values = np.array([parameters[theta] for theta in thetas])
         rows = values + np.diag(1e-6 * np.where(values == 0, 1.0, values))
         nudged = ties | {theta: rows[:, [n]] for n, theta in enumerate(thetas)}
-        movers = compress(thetas, ~self._is_tied(kink, nudged).all(axis=1))
+        movers = compress(thetas, (not row.all() for row in self._is_tied(kink, nudged)))
         return [t for t in movers if np.isnan(self._value(derivative(kink, t), ties)).any()]
 
     def thetas_at_an_edge(self, law: Expr, needs: Mapping[str, int]) -> list[str]:
