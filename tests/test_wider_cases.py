@@ -38,3 +38,11 @@ def test_every_method(name, client):
         assert (cells.stderr < 0.2 * abs(truth)).all(), sd.to_table(cells)
     exact = results.where(results.unbiased, drop=True)
     assert (abs(exact.expectation - case["mean"]) <= 4 * exact.expectation_stderr).all()
+
+
+@pytest.mark.parametrize("method", ["eipa", "auto"])
+def test_a_parameter_that_an_event_replaces_at_once_has_no_effect(method, client):
+    """It acts for the 1e-300 of time before `time > 0` holds, which leaves a tiny constant C."""
+    model = sd.Model.from_antimony("=> X; 1 + a*1e-12\nX = 0; a = 1\nat (time > 0): a = 2")
+    results = sd.sweep(model, times=1, methods=method, seed=1, client=client, progress=False)
+    assert abs(results.sensitivity.item()) < 1e-100

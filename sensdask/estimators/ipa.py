@@ -20,7 +20,14 @@ from sensdask.kernels.starts import MEASURE, THINNED
 from sensdask.model.dynamics import Dynamics
 from sensdask.simulation.job import JOBS_CACHED, Job
 from sensdask.simulation.lowering import Entry, Lowered, lower
-from sensdask.simulation.runs import PairRun, PathRun, leap_counts, run_with_pairs, substream
+from sensdask.simulation.runs import (
+    LEAST_CONSTANT,
+    PairRun,
+    PathRun,
+    leap_counts,
+    run_with_pairs,
+    substream,
+)
 from sensdask.simulation.survey import block_size, rehearse_exactly, work_per_path
 from sensdask.stats.moments import Floats, Moments
 from sensdask.stats.tally import Tally
@@ -64,7 +71,7 @@ def normalizing_constants(totals: Floats, times: Floats, pairs: float) -> Floats
     so_far = np.cumsum(totals, axis=-1)
     first_found = np.where(so_far > 0, so_far, np.inf).min(axis=-1, keepdims=True)
     fallback = np.where(np.isfinite(first_found), first_found, times)
-    return np.where(so_far > 0, so_far, fallback) / pairs
+    return np.maximum(np.where(so_far > 0, so_far, fallback) / pairs, LEAST_CONSTANT)
 
 
 def prepare(job: Job, seed: SeedSequence, stop: Event) -> Tuning:

@@ -22,6 +22,7 @@ from sensdask.stats.moments import Floats
 from sensdask.symbolic.tape import IntGrid, IntList
 
 _WORK_PER_CALL = 1e7  # then a kernel returns, so that a run can be stopped
+LEAST_CONSTANT = 1e-200  # any positive C is unbiased, and slope / C must not overflow
 _QUEUED_STARTS = 8192
 _QUEUED_VALUES = 2**18
 
@@ -76,7 +77,9 @@ class PathRun:
         placing = Starts(
             placement=placement,
             slopes=lowered.slopes,
-            constants=np.broadcast_to(np.asarray(constants, float), self.totals.shape).copy(),
+            constants=np.maximum(
+                np.broadcast_to(constants, self.totals.shape), LEAST_CONSTANT
+            ).copy(),
             totals=self.totals,
             density_row=lowered.layout["density"],
             countdown_row=lowered.layout["countdown"],
