@@ -72,7 +72,10 @@ def sine_of_moderate(x: Vec, half_turns: float) -> Vec:
     r = fma(n, -_PI_LOW, fma(n, -_PI_MIDDLE, fma(n, -_PI_HIGH, x)))
     square = r * r
     value = fma(r * square, polynomial(square, _SINE), r)
-    return as_floats(as_bits(minimum(maximum(value, -1.0), 1.0)) ^ (as_bits(rounded) << 63))
+    # The series' rounding would make a trigger that grazes the peak flicker.
+    gap = 0.5 * math.pi - abs(r)
+    value = where(gap < 1e-4, fma(gap * gap, -0.5, 1.0), abs(value))
+    return as_floats(as_bits(value) ^ ((as_bits(rounded) ^ (as_bits(r) >> 63)) << 63))
 
 
 @routine

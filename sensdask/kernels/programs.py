@@ -70,22 +70,24 @@ def _interpret(program: Program, rows: FloatGrid, start: int, stop: int) -> None
             if not any_of(largest > p):
                 at += c
         elif op == tape.SIN or op == tape.COS:
-            _sines(op, rows, out, a, start, stop)
+            _sines(op, rows, out, a, p, start, stop)
         else:
             for i in range(start, stop, GROUP):
                 store(rows, out, i, _other(op, load(rows, a, i), load(rows, b, i), rows, c, i))
 
 
 @routine
-def _sines(op: int, rows: FloatGrid, out: int, angle: int, start: int, stop: int) -> None:
+def _sines(
+    op: int, rows: FloatGrid, out: int, angle: int, scale: float, start: int, stop: int
+) -> None:
     half_turns, largest = 0.5 if op == tape.COS else 0.0, splat(0.0)
     for i in range(start, stop, GROUP):
-        x = load(rows, angle, i)
+        x = scale * load(rows, angle, i)
         largest = maximum(abs(x), largest)
         store(rows, out, i, where(x == x, sine_of_moderate(x, half_turns), x))
     if any_of(largest >= LARGEST_ANGLE):
         for lane in range(start, stop):
-            rows[out, lane] = _from_c_library(op, rows[angle, lane])
+            rows[out, lane] = _from_c_library(op, scale * rows[angle, lane])
 
 
 @inline

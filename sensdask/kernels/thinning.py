@@ -129,7 +129,9 @@ def choose_thinned_jump(
     if x.windows.never_loose and y.windows.never_loose:
         for i in range(0, width, GROUP):
             stop = minimum(load(rows, ALARM, i), load(y.rows, ALARM, i))
-            _share(x, y, WINDOW_END, i, minimum(stop, load(rows, GOAL, i)))
+            store(rows, WINDOW_END, i, minimum(stop, load(rows, GOAL, i)))
+            if paired:
+                store(y.rows, WINDOW_END, i, load(rows, WINDOW_END, i))
         _run_bounds(x, y, paired, 0, width)
     else:
         fit_windows(x, y, paired, width)
@@ -143,9 +145,12 @@ def choose_thinned_jump(
             fail(status, UNBOUNDED_RATE, i, ~(bound < inf))
         arrives = plan_step(rows, i, -load(rows, SECOND_DRAW, i) / bound, load(rows, WINDOW_END, i))
         until = load(rows, UNTIL, i)
-        store(y.rows, UNTIL, i, until)
         # Without a candidate the rates are read all the same, to find one that is negative.
-        _share(x, y, WHEN, i, where(arrives, until, 0.5 * (load(rows, TIME, i) + until)))
+        when = where(arrives, until, 0.5 * (load(rows, TIME, i) + until))
+        store(rows, WHEN, i, when)
+        if paired:
+            store(y.rows, WHEN, i, when)
+            store(y.rows, UNTIL, i, until)
         store(rows, DRAW, i, where(arrives, load(rows, DRAW, i) * bound, inf))
     run(x.rates, rows, 0, width)
     if paired:

@@ -12,8 +12,8 @@ from functools import partial
 from sensdask.model.dynamics import Dynamics
 from sensdask.model.network import LARGEST_COUNT
 from sensdask.symbolic.algebra import add, all_of, any_of, apply, mul, select, sub
-from sensdask.symbolic.expr import TIME, ZERO, Expr, const, symbol
-from sensdask.symbolic.timing import read_at, with_instants
+from sensdask.symbolic.expr import ZERO, Expr, const, symbol
+from sensdask.symbolic.timing import read_trigger, with_instants
 
 LAST_TIME, NEXT_TIME = symbol(":last"), symbol(":next")  # observations: last < time <= next
 MOST_WAITING = 8  # triggerings of one event whose values can be kept
@@ -43,7 +43,7 @@ def event_rules(dynamics: Dynamics, times: Sequence[float]) -> EventRules:
     for n, event in enumerate(events):
         written = apply("ne", dynamics.with_numbers(event.trigger), ZERO)
         triggers.append(with_instants(written, partial(_snapped, times)))
-        trigger = read_at(triggers[-1], TIME)
+        trigger = read_trigger(triggers[-1])
         was, waits = symbol(f"{n}:was"), symbol(waiting_of(n))
         memory |= {was.name: float(event.initially_true), waits.name: 0.0}
         unsettled += [apply("ne", trigger, was), waits]

@@ -106,8 +106,8 @@ def lower(
     """
     network, exact = job.network, job.scheme is None
     rules = event_rules(dynamics, job.times)
-    alarm = next_change([*rules.triggers, *dynamics.laws])
     windows = Windows(dynamics, job.times[-1])
+    alarm = next_change([*rules.triggers, *windows.steps])
     if windows.varying and exact and keyed:
         raise SimulationError(
             f"Method {job.method} cannot follow {windows.varying[0]}, which varies continuously "

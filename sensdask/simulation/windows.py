@@ -17,7 +17,7 @@ from sensdask.symbolic.algebra import add, all_of, apply, combine, div, evaluate
 from sensdask.symbolic.bounds import Interval, bounds
 from sensdask.symbolic.enclosure import Enclosures
 from sensdask.symbolic.expr import COMPARISONS, TIME, ZERO, Expr, const, symbol, walk
-from sensdask.symbolic.timing import is_stepwise, read_at
+from sensdask.symbolic.timing import is_stepwise, read_at, steps_in
 
 END = symbol(":window_end")
 WHEN, SLOPE_TIME, RATE_TIME = symbol(":when"), symbol(":slope_time"), symbol(":rate_time")
@@ -46,14 +46,17 @@ class Windows:
             *(f"reaction {c.name}" for c in network.channels if not is_stepwise(c.propensity)),
             *(f"event {e.name}" for e in network.events if not is_stepwise(e.trigger)),
         ]
+        written = steps_in(channel.propensity for channel in network.channels)
+        self.steps = steps_in([*dynamics.laws, *map(dynamics.with_numbers, written)])
+        self._stopped_for = set(self.steps)
         self._ranges: dict[str, Interval] = dict.fromkeys(network.variables, (-1e100, 1e100))
         self._ranges |= dict.fromkeys(network.species, (0.0, LARGEST_COUNT))
         self._ranges[WHEN.name] = (0.0, final_time)
         self._enclosures = Enclosures(WHEN.name, (TIME, END), self._ranges)
 
     def read(self, expr: Expr, when: Expr) -> Expr:
-        """`expr` at an instant of the step."""
-        return read_at(expr, when if self.varying else TIME)
+        """`expr` at an instant of the step. No path stops at a step of a derivative alone."""
+        return read_at(expr, when if self.varying else TIME, self._stopped_for)
 
     def read_rate(self, expr: Expr, when: Expr) -> Expr:
         """The same for a rate or a slope, which matters only through its integral."""

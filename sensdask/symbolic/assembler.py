@@ -136,6 +136,9 @@ class Assembler:
                 return self._ratio(expr, 0.0)
             case "pow" if args[1].op == "const" and _is_small_whole(args[1].value):
                 return self._whole_power(self._row(args[0]), int(args[1].value))
+            case "sin" | "cos":
+                scale, angle = self._scaled(args[0])
+                return self._emit(tape.OPCODES[expr.op], angle, p=scale)
             case "and":
                 return self._emit(tape.PRODUCT, *self._truths(args), p=1.0)
             case "or":

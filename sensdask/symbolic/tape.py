@@ -21,7 +21,8 @@ TABLE = 3  # table b at the count a; unless a lane is past its last count p, ski
 SELECT = 4  # b where a is not 0, else c
 LT, LE, EQ, NE, MIN, MAX, POW = range(5, 12)
 EXP, LOG, SQRT, ABS, FLOOR = range(12, 17)
-SIN, COS, TAN, ASIN, ACOS, ATAN, TANH, GAMMA = range(17, 25)
+SIN, COS = 17, 18  # of p*a
+TAN, ASIN, ACOS, ATAN, TANH, GAMMA = range(19, 25)
 
 OPCODES = {
     "select": SELECT, "lt": LT, "le": LE, "eq": EQ, "ne": NE, "min": MIN, "max": MAX, "pow": POW,

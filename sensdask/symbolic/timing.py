@@ -5,7 +5,7 @@ something linear in time. It is constant until its next change, at which paths s
 """
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 
 from sensdask.errors import ModelError
 from sensdask.symbolic.algebra import (
@@ -20,8 +20,9 @@ from sensdask.symbolic.algebra import (
     neg,
     select,
     sub,
+    substitute,
 )
-from sensdask.symbolic.expr import COMPARISONS, ONE, TIME, ZERO, Expr, const, walk
+from sensdask.symbolic.expr import COMPARISONS, ONE, TIME, ZERO, Expr, const, symbol, walk
 
 _Line = tuple[Expr, Expr]  # slope and intercept, as a function of time; both are stepwise
 _NEVER = const(math.inf)
@@ -54,11 +55,35 @@ def is_stepwise(*exprs: Expr) -> bool:
     return _Parts(timed).stepwise.issuperset(timed)
 
 
-def read_at(expr: Expr, when: Expr) -> Expr:
-    """The value at `when`, which is not past the next change. Stepwise parts are read at time."""
+def steps_in(exprs: Iterable[Expr]) -> list[Expr]:
+    """The comparisons and floors that make stepwise parts change."""
+    parts = _Parts(exprs)
+    return [*parts.comparisons, *parts.floors]
+
+
+def read_trigger(trigger: Expr) -> Expr:
+    """The value at time. A continuous function that only rounding keeps from a level is on it."""
+    instant = symbol(":instant")
+    later = read_at(trigger, instant)
+    new: dict[Expr, Expr] = {}
+    for node in walk(later):
+        args = tuple(new[arg] for arg in node.args)
+        new[node] = node if args == node.args else apply(node.op, *args)
+        if node.op in ("lt", "le") and instant.name in new[node].symbols:
+            around = (mul(const(1 + shift), TIME) for shift in (-_SLACK, _SLACK))
+            verdicts = (substitute(new[node], {instant.name: time}) for time in around)
+            new[node] = apply("or" if node.op == "le" else "and", *verdicts)
+    return substitute(new[later], {instant.name: TIME})
+
+
+def read_at(expr: Expr, when: Expr, steps: Container[Expr] | None = None) -> Expr:
+    """The value at `when`, which is not past the next change. Stepwise parts are read at time.
+
+    If paths stop only for some `steps`, any other is read at `when` too.
+    """
     if not expr.uses_time:
         return expr
-    parts = _Parts([expr])
+    parts = _Parts([expr], steps)
     now: dict[Expr, Expr] = {}
     later: dict[Expr, Expr] = {TIME: when}
     for node in walk(expr):
@@ -125,7 +150,8 @@ def _slack(slope: Expr, intercept: Expr) -> Expr:
 class _Parts:
     """The subexpressions that are stepwise or linear in time, and those that make the steps."""
 
-    def __init__(self, exprs: Iterable[Expr] = ()) -> None:
+    def __init__(self, exprs: Iterable[Expr] = (), steps: Container[Expr] | None = None) -> None:
+        self._steps = steps
         self.stepwise: set[Expr] = set()
         self.lines: dict[Expr, _Line] = {TIME: (ONE, ZERO)}
         self.comparisons: list[Expr] = []
@@ -139,9 +165,10 @@ class _Parts:
 
     def _classify(self, node: Expr) -> None:
         moving = [arg for arg in node.args if arg not in self.stepwise]
-        if moving == [TIME] and node.op in COMPARISONS:
+        may_step = self._steps is None or node in self._steps
+        if may_step and moving == [TIME] and node.op in COMPARISONS:
             self.comparisons.append(node)
-        elif moving and node.op == "floor" and moving[0] in self.lines:
+        elif may_step and moving and node.op == "floor" and moving[0] in self.lines:
             self.floors[node] = self.lines[moving[0]]
         elif moving:
             lines = [self.lines[arg] for arg in node.args if arg in self.lines]

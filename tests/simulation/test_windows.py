@@ -68,6 +68,8 @@ def test_the_count_is_poisson_with_the_filtered_input(law, points, leaps):
     [
         ("k*(1 + a*sin(2*time))", 0, []),  # the rate is constant, and its slope is not
         ("k*max(0.1, sin(2*time + a))", 0, []),
+        ("k*time^a", 1, []),  # these two slopes compare time, though the laws do not
+        ("0.1*k*min(time, a)", 2, [2]),
         ("k + a*1e4*exp(-((time - 3)/1e-4)^2)", 1, [2.999, 3.001]),
         ("k/(1 + exp(-200*(time - a)))", 3, [2.9, 3.1]),
     ],
@@ -156,3 +158,35 @@ def test_a_wave_that_multiplies_a_count(method):
 def test_a_fast_reaction_wastes_no_steps_while_its_input_is_off():
     model = "X => ; 1e6*X/(1 + exp(-100*(time - 1)))\n X = 100"
     assert run(model, "simulate", "X", 4, samples=100, max_steps=2000).expectation.mean == 0
+
+
+@pytest.mark.parametrize("method", ["eipa", "auto", "tauipa"])
+@pytest.mark.parametrize(
+    ("law", "slope"),
+    [
+        ("a*piecewise(1, time < 1.5, 0)", 1.5),
+        ("a*floor(time)", 6),
+        ("a*piecewise(time, time < 2, 0)", 2),
+        ("0.01*min(time, a + 1)", 0.03),
+    ],
+)
+def test_a_step_in_a_slope_that_the_rate_does_not_have(law, slope, method):
+    tally = run(f"=> X; {law}\n X = 0; a = 0", method, "X", 4, "a", samples=4000, tau_max=0.9)
+    assert_agrees(tally.sensitivity, slope, power=0.05)
+
+
+def test_a_trigger_that_only_touches_a_peak_fires_once_there():
+    model = birth_death("k", "n = 0\n at (sin(time) >= 1): n = n + 1")
+    assert run(model, "simulate", "n", 30, samples=100).expectation.mean == 5
+
+
+@pytest.mark.parametrize(
+    ("trigger", "time", "fired"),
+    [("time^2 >= 0.49", 0.7, 1), ("time^2 > 0.01", 0.1, 0), ("cos(pi*time) <= 0", 0.5, 1)],
+)
+def test_a_crossing_at_an_observation_but_for_rounding(trigger, time, fired):
+    model = birth_death("k", f"n = 0\n at ({trigger}): n = 1")
+    times = [time * (1 - 1e-9), time, time * (1 + 1e-9)]
+    assert run(model, "simulate", "n", times, samples=20).expectation.mean.tolist() == [
+        [0, fired, 1]
+    ]
