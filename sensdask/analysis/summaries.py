@@ -42,11 +42,12 @@ def to_table(results: xr.Dataset, *, distinct: bool = False) -> pd.DataFrame:
 def confidence_interval(results: xr.Dataset, level: float = 0.95) -> xr.Dataset:
     """`lower` and `upper` limits by Student's t, and `reliable`.
 
-    The interval covers sampling error only, not the bias of leaps or of a finite difference.
+    Each limit is moved out by `bias_estimate`. Where that is NaN, as for fixed leaps and finite
+    differences, the interval covers sampling error only.
     """
     estimate = estimate_name(results)
-    kept = [name for name in (estimate, "stderr", "samples", "reliable") if name in results]
-    results = results[kept]
+    needed = (estimate, "stderr", "bias_estimate", "samples", "reliable")
+    results = results[[name for name in needed if name in results]]
     cells = all_cells(results)
     reach = half_width(cells, level)
     reliable = flag(cells, "reliable") & reach.notna()
@@ -126,7 +127,8 @@ def half_width(cells: pd.DataFrame, level: float) -> pd.Series:
     if not (isinstance(level, Real) and 0 < level < 1):
         raise SettingsError(f"level must lie between 0 and 1, such as 0.95, not {level!r}.")
     freedom = column(cells, "samples").fillna(np.inf) - 1
-    return cells.stderr * stdtrit(freedom.where(freedom > 0), (1 + level) / 2)
+    from_sampling = cells.stderr * stdtrit(freedom.where(freedom > 0), (1 + level) / 2)
+    return from_sampling + column(cells, "bias_estimate").fillna(0.0)
 
 
 def relative_errors(cells: pd.DataFrame, labels: list[str], reference: Reference) -> pd.DataFrame:
@@ -166,6 +168,7 @@ def relative_sensitivities(
         {
             "relative_sensitivity": scale * cells.sensitivity,
             "stderr": scale.abs() * spread,
+            "bias_estimate": scale.abs() * column(cells, "bias_estimate"),
             "reliable": flag(cells, "reliable") & steady & cells.sensitivity.notna(),
             "expectation_from": mean.source,
         }

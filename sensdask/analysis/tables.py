@@ -55,6 +55,8 @@ def format_table(results: xr.Dataset, encoding: str | None = None) -> str:
     marks = _marks(UNRELIABLE, cells[estimate].notna() & ~cells.reliable)
     marks += _marks(UNFINISHED, ~cells.done)
     columns[estimate] = _with_errors(cells[estimate], cells.stderr, marks, missing="-")
+    left = column(cells, "bias_estimate")
+    columns["bias_estimate"] = [f"~{size:.2g}" if size > 0 else "" for size in left]
     if "bias" in cells:
         doubts = _marks(UNRELIABLE, cells.bias.notna() & ~flag(cells, "bias_reliable"))
         columns["bias"] = _with_errors(cells.bias, cells.bias_stderr, doubts, missing="")

@@ -96,8 +96,8 @@ def _short_of_target(records: Sequence[Record]) -> str | None:
         moments = record.total.sensitivity
         if moments is None or not record.target.has_tolerance:
             return False
-        met = record.target.is_met(moments) & is_reliable(moments, record.tuning)
-        return not met.all()
+        met = record.target.is_met(moments, record.total.bias_size())
+        return not (met & is_reliable(moments, record.tuning)).all()
 
     short = [record for record in records if is_short(record)]
     if not short:

@@ -15,6 +15,7 @@ from sensdask.stats.reliability import is_reliable
 SWEEP_VARIABLES: dict[str, Any] = {
     "sensitivity": np.nan,
     "stderr": np.nan,
+    "bias_estimate": np.nan,
     "reliable": False,
     "expectation": np.nan,
     "expectation_stderr": np.nan,
@@ -93,6 +94,8 @@ class Results:
         estimates = read(record) if record.total else None
         for row, theta in enumerate(record.thetas or ("",)):
             values = estimates(row) if estimates else {}
+            if values and record.method in self._unbiased:
+                values = {"bias_estimate": 0.0} | values
             for index in self.grid.cells(record, theta):
                 for name, array in self._arrays.items():
                     array[index] = values.get(name, self._blanks[name])
@@ -142,10 +145,12 @@ def _sensitivities(record: Record) -> Callable[[int], dict[str, Any]]:
         "sensitivity": moments.mean,
         "stderr": moments.stderr,
         "reliable": reliable,
-        "converged": reliable & record.target.is_met(moments) & record.done,
+        "converged": reliable & record.target.is_met(moments, tally.bias_size()) & record.done,
         "rsd": rsd,
         "rsdcc": rsdcc,
     }
+    if "bias" in tally.moments:
+        by_theta["bias_estimate"] = tally.bias_size()
     if "C" in tuning.arrays:
         by_theta["C"] = tuning.arrays["C"]
     if "pairs" in tally.sums:

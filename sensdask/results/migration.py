@@ -12,10 +12,13 @@ UNBIASED_IN_FORMAT_1 = ("eipa", "gt", "cgt", "auto")
 def dataset(stored: xr.Dataset) -> xr.Dataset:
     if "clamped" in stored and "clamped_paths" not in stored:
         stored = stored.assign(clamped_paths=xr.full_like(stored["clamped"], np.nan))
-    if stored.attrs["format_version"] > 1:
-        return stored
-    unbiased = np.isin(stored["method"].values.tolist(), UNBIASED_IN_FORMAT_1)
-    return stored.assign_coords(unbiased=("method", unbiased))
+    if stored.attrs["format_version"] == 1:
+        unbiased = np.isin(stored["method"].values.tolist(), UNBIASED_IN_FORMAT_1)
+        stored = stored.assign_coords(unbiased=("method", unbiased))
+    if "sensitivity" in stored and "bias_estimate" not in stored:
+        has_none = stored["sensitivity"].notnull() & stored["unbiased"]
+        stored = stored.assign(bias_estimate=xr.where(has_none, 0.0, np.nan))
+    return stored
 
 
 def tally_fields(fields: dict[str, Any]) -> dict[str, Any]:

@@ -37,8 +37,9 @@ class Target:
         with np.errstate(all="ignore"):
             return np.nan_to_num((moments.stderr / self.tolerance(moments.mean)) ** 2)
 
-    def is_met(self, moments: Moments) -> NDArray[np.bool_]:
-        return (moments.stderr <= self.tolerance(moments.mean)) & self.has_tolerance
+    def is_met(self, moments: Moments, bias: Floats | float = 0.0) -> NDArray[np.bool_]:
+        error = np.hypot(moments.stderr, bias)
+        return (error <= self.tolerance(moments.mean)) & self.has_tolerance
 
 
 @dataclass(frozen=True)
@@ -94,14 +95,16 @@ class Record:
             return False
         moments = self.total.sensitivity
         assert moments is not None
-        return bool(self.target.is_met(moments).all() and may_stop(moments, self.tuning).all())
+        is_met = self.target.is_met(moments, self.total.bias_size())
+        return bool(is_met.all() and may_stop(moments, self.tuning).all())
 
     @property
     def expectation_stderr(self) -> Floats:
-        """With the error from rare channels that the run may have missed."""
+        """With the error from rare channels that the run may have missed, and any known bias."""
         assert self.total and self.total.expectation and self.tuning
         moments = self.total.expectation
-        return np.hypot(moments.stderr, self.tuning.missed("expectation", moments))
+        stderr = np.hypot(moments.stderr, self.tuning.missed("expectation", moments))
+        return np.hypot(stderr, self.total.bias_size("expectation_bias"))
 
     def failed(self, error: BaseException) -> Record:
         return replace(self, failure=str(error), culprits=getattr(error, "thetas", ()))

@@ -6,6 +6,8 @@ An estimator reports what it has under any names. Tasks, merging and the store c
 |---|---|---|---|
 | sensitivity | moments | theta, output, time | |
 | expectation | moments | output, time | |
+| bias | moments | theta, output, time | a signed estimate of the bias left in `sensitivity` |
+| expectation_bias | moments | output, time | the same for `expectation` |
 | pairs | sum | theta, time | auxiliary pairs started in the interval up to each time |
 | leaps, clamped_leaps | sum | | |
 | paths, clamped_paths | sum | | main paths, and those with a clamped leap |
@@ -42,6 +44,11 @@ class Tally:
     def expectation(self) -> Moments | None:
         return self.moments.get("expectation")
 
+    def bias_size(self, name: str = "bias") -> Floats | float:
+        """The root mean square of that estimate of a bias, or 0 if the method makes none."""
+        bias = self.moments.get(name)
+        return np.hypot(bias.mean, bias.stderr) if bias else 0.0
+
     def clamped_share(self, *kinds: str) -> float:
         """The greatest share that was clamped of these kinds, or NaN if none was counted."""
         counted = [kind for kind in kinds if self.sums.get(kind, 0)]
@@ -51,7 +58,9 @@ class Tally:
     def only(self, rows: list[int]) -> Tally:
         """For some of the thetas, which take their share of the cost."""
         whole = self.moments["sensitivity"]
-        moments = {**self.moments, "sensitivity": Moments(self.count, *whole.fields[:, rows])}
+        moments = dict(self.moments)
+        for name in moments.keys() & {"sensitivity", "bias"}:
+            moments[name] = Moments(self.count, *moments[name].fields[:, rows])
         sums = {name: x[rows] if isinstance(x, np.ndarray) else x for name, x in self.sums.items()}
         sums["seconds"] = sums["seconds"] * len(rows) / len(whole.mean)
         return Tally(self.count, moments, sums)

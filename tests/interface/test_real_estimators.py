@@ -80,9 +80,11 @@ def test_a_store_of_format_1_opens_and_resumes(options, tmp_path):
     shutil.unpack_archive(FORMAT_1, tmp_path)
     stored = sd.open_results(tmp_path)
     xr.testing.assert_identical(
-        xr.open_zarr(tmp_path).load(), stored.drop_vars(["unbiased", "clamped_paths"])
+        xr.open_zarr(tmp_path).load(),
+        stored.drop_vars(["unbiased", "clamped_paths", "bias_estimate"]),
     )
     assert stored.clamped_paths.isnull().all()
+    assert (stored.bias_estimate.fillna(1.0) == ~stored.unbiased).all()
     assert set(stored.method[stored.unbiased].values) == {"eipa", "cgt"}
     assert stored.attrs["format_version"] == 1 and (stored.samples == 70_000).all()
 

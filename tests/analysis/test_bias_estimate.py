@@ -1,0 +1,30 @@
+"""A method's own estimate of its bias, from its tally to tables and intervals."""
+
+import numpy as np
+import pytest
+
+import sensdask as sd
+from sensdask.analysis.tables import format_table
+from sensdask.results.record import Record, Target
+from sensdask.stats.moments import Moments
+from sensdask.stats.tally import Tally
+from sensdask.stats.tuning import Tuning
+from tests.analysis.synthetic import synthetic
+
+
+@pytest.mark.parametrize(("bias", "done"), [(0.0, True), (0.02, True), (-0.04, False)])
+def test_the_bias_counts_towards_the_tolerance(bias, done):
+    samples = np.resize([0.0, 2.0], (1, 1, 1, 900)) + 1  # a standard error of 1/30
+    moments = {"sensitivity": Moments.of(samples), "bias": Moments.of(0 * samples + bias)}
+    tuning, target = Tuning(900, np.zeros((1, 1), bool)), Target(10_000, atol=0.05)
+    record = Record("any", ("k",), {}, {}, target, 0, tuning, whole=Tally(900, moments))
+    assert record.done is done
+
+
+def test_intervals_and_tables_show_it():
+    results = synthetic()
+    biased = results.assign(bias_estimate=0 * results.stderr + 0.25)
+    wider = sd.confidence_interval(biased).upper - sd.confidence_interval(results).upper
+    assert wider.item() == pytest.approx(0.25)
+    assert "~0.25" in format_table(biased)
+    assert "bias_estimate" not in format_table(results)
