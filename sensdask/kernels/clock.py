@@ -4,8 +4,8 @@ The true time is TIME + LAG. TIME is rounded down, so a path never reaches a sto
 kept only through tiny steps: beside any other it is negligible.
 """
 
-from sensdask.kernels.lanes import LAG, SPAN, TIME, UNTIL
-from sensdask.kernels.numba_support.compiling import inline, routine
+from sensdask.kernels.lanes import LAG, LAG_SINCE, SPAN, TIME, UNTIL
+from sensdask.kernels.numba_support.compiling import inline
 from sensdask.kernels.numba_support.simd import (
     Mask,
     Vec,
@@ -24,26 +24,28 @@ _TINY = 2.0**-30  # of the time so far
 
 
 @inline
-def plan_step(rows: FloatGrid, group: int, wait: Vec, stop: Vec) -> Mask:
-    """Set UNTIL, SPAN and LAG for a step of `wait` or up to `stop`. True where the wait ends it."""
+def plan_step(rows: FloatGrid, group: int, wait: Vec, stop: Vec, integrates: bool) -> Mask:
+    """Set UNTIL, and SPAN if the path `integrates`. True where the wait ends before `stop`."""
     now = load(rows, TIME, group)
     if any_of(wait < _TINY * now):
         _plan_tiny_step(rows, group, wait, stop)
         return load(rows, UNTIL, group) < stop
     store(rows, UNTIL, group, minimum(now + wait, stop))
-    store(rows, SPAN, group, minimum(wait, stop - now))
-    store(rows, LAG, group, 0.0)
+    if integrates:
+        store(rows, SPAN, group, minimum(wait, stop - now))
     return now + wait < stop
 
 
-@routine
+@inline
 def _plan_tiny_step(rows: FloatGrid, group: int, wait: Vec, stop: Vec) -> None:
-    now, lag = load(rows, TIME, group), load(rows, LAG, group)
+    now = load(rows, TIME, group)
+    lag = where(load(rows, LAG_SINCE, group) == now, load(rows, LAG, group), 0.0)
     room = maximum(stop - now - lag, 0.0)
     until = minimum(sum_rounded_down(now, lag + wait), _just_before(stop))
     store(rows, UNTIL, group, where(wait < room, until, stop))
     store(rows, SPAN, group, minimum(wait, room))
     store(rows, LAG, group, where(wait < room, lag + wait - (until - now), 0.0))
+    store(rows, LAG_SINCE, group, until)
 
 
 @inline
@@ -60,4 +62,5 @@ def _just_before(time: Vec) -> Vec:
 @inline
 def lag_before_step(rows: FloatGrid, lane: int) -> float:
     """What LAG was before the step was planned."""
-    return max(rows[UNTIL, lane] - rows[TIME, lane] + rows[LAG, lane] - rows[SPAN, lane], 0.0)
+    lag = rows[LAG, lane] if rows[LAG_SINCE, lane] == rows[UNTIL, lane] else 0.0
+    return max(rows[UNTIL, lane] - rows[TIME, lane] + lag - rows[SPAN, lane], 0.0)

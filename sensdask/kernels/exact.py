@@ -95,7 +95,13 @@ def rank(thresholds: FloatGrid, channels: int, target: Vec) -> Vec:
 
 @inline
 def choose_jump(
-    x: Path, rates: Program, stops: tuple[int, int], width: int, stream: FloatGrid, status: IntList
+    x: Path,
+    rates: Program,
+    stops: tuple[int, int],
+    integrates: bool,
+    width: int,
+    stream: FloatGrid,
+    status: IntList,
 ) -> None:
     """Plan a step by the direct method. PICK is NOTHING if a row in `stops` comes first."""
     rows = x.rows
@@ -107,7 +113,7 @@ def choose_jump(
         wait = -load(rows, SECOND_DRAW, i) / total
         pick = rank(x.scratch, x.channels - 1, load(rows, DRAW, i) * total)
         stop = minimum(load(rows, stops[0], i), load(rows, stops[1], i))
-        store(rows, PICK, i, where(plan_step(rows, i, wait, stop), pick, NOTHING))
+        store(rows, PICK, i, where(plan_step(rows, i, wait, stop, integrates), pick, NOTHING))
 
 
 @inline
@@ -136,7 +142,7 @@ def choose_coupled_jump(
         rank_x, rank_y = rank(x.scratch, x.channels, target), rank(y.scratch, x.channels, target)
         stop = minimum(load(x.rows, stops[0], i), load(x.rows, stops[1], i))
         stop = minimum(stop, load(y.rows, stops[1], i))
-        fires = plan_step(x.rows, i, wait, stop)
+        fires = plan_step(x.rows, i, wait, stop, False)
         store(y.rows, UNTIL, i, load(x.rows, UNTIL, i))
         store(x.rows, PICK, i, where(fires & (rank_x <= rank_y), rank_x, NOTHING))
         store(y.rows, PICK, i, where(fires & (rank_y <= rank_x), rank_y, NOTHING))
@@ -167,7 +173,7 @@ def choose_next_reaction(x: Path, stops: tuple[int, int], width: int, status: In
         if any_of(~(total < inf)):
             fail(status, BAD_RATE, i, ~(total < inf))
         stop = minimum(load(rows, stops[0], i), load(rows, stops[1], i))
-        pick = where(plan_step(rows, i, wait, stop), pick, NOTHING)
+        pick = where(plan_step(rows, i, wait, stop, True), pick, NOTHING)
         store(rows, PICK, i, pick)
         wait, key = load(rows, SPAN, i), splat(0.0)
         for channel in range(x.channels):

@@ -33,7 +33,8 @@ WINDOW_END = 20  # they are bounded from TIME to here
 WIDTH = 21  # of the window to try next
 WHEN = 22  # the instant at which the rates are read
 SLOPE_TIME, RATE_TIME = 23, 24  # the same for the integrals of slopes and of rates
-STATE = 25  # the species, then the variables, then what events remember
+LAG_SINCE = 25  # LAG is out of date unless this is TIME
+STATE = 26  # the species, then the variables, then what events remember
 
 NOTHING = -1.0
 

@@ -105,7 +105,7 @@ def plan_leaps(
             jumps = (x.leaping.jumps, y.leaping.jumps)
             choose_coupled_jump(x, y, jumps, (UNTIL, UNTIL), width, stream, status)
         else:
-            choose_jump(x, x.leaping.jumps, (UNTIL, UNTIL), width, stream, status)
+            choose_jump(x, x.leaping.jumps, (UNTIL, UNTIL), False, width, stream, status)
     for i in range(0, width, GROUP):
         fresh = between_leaps(x.rows, i)
         end = where(fresh, load(x.rows, UNTIL, i), load(x.rows, LEAP_END, i))

@@ -15,6 +15,7 @@ from sensdask.kernels.lanes import (
     GOAL_NUMBER,
     ITERATION,
     LAG,
+    LAG_SINCE,
     LEAP,
     LEAP_END,
     SAMPLE,
@@ -230,7 +231,7 @@ def _begin(
         delay += batches[n, JITTER] * one_uniform(stream)
     since = batches[n, SINCE]
     now = min(lane_of(sum_rounded_down(splat(since), splat(delay)), 0), pairing.goals[goal])
-    rows[LAG, lane] = delay - (now - since)
+    rows[LAG, lane], rows[LAG_SINCE, lane] = delay - (now - since), now
     rows[TIME, lane] = rows[LEAP_END, lane] = y.rows[TIME, lane] = y.rows[LEAP_END, lane] = now
     rows[GOAL_NUMBER, lane], rows[GOAL, lane] = goal, pairing.goals[goal]
     rows[SAMPLE, lane], rows[BORN, lane] = batches[n, FOR_SAMPLE], status[ITERATION]

@@ -84,6 +84,7 @@ def advance_paths(
         _begin(x, course, starts, scores, status[ACTIVE], stream, status)
         status[ACTIVE] += 1
     unsettled, varies = True, has_windows(x)
+    integrates = starts.placement != NOWHERE or scores.end_row > scores.first_sum
     for _ in range(iterations):
         width = status[ACTIVE]
         if unsettled:
@@ -97,10 +98,10 @@ def advance_paths(
         else:
             run(x.rates, rows, 0, width)
             if x.stepping == DIRECT:
-                choose_jump(x, x.rates, (GOAL, ALARM), width, stream, status)
+                choose_jump(x, x.rates, (GOAL, ALARM), integrates, width, stream, status)
             else:
                 choose_next_reaction(x, (GOAL, ALARM), width, status)
-        if varies and (starts.placement != NOWHERE or scores.end_row > scores.first_sum):
+        if varies and integrates:
             draw_instants(rows, width, stream)
         if starts.placement == THINNED and x.stepping >= LEAP:
             place_starts_in_leaps(starts, rows, states, width, stream, status)
