@@ -216,7 +216,7 @@ def lower(
             layout["origin"],
             jumps,
             float(job.times[-1]),
-            bool(entries),
+            integrates=False,
         ),
         windows=lanes.Windows(bounds, longest, _adapts(job), limits[-1:] == [ZERO]),
         clock_row=layout["clock"],

@@ -56,6 +56,9 @@ class PathRun:
         times, entries = lowered.job.times, len(lowered.entries)
         width = min(lowered.lanes(), -(-samples // GROUP) * GROUP)
         self.lowered, self.path = lowered, lowered.new_path(width)
+        # Only a sample of IPA must stop at a burst that leaps cannot resolve; a probe may miss it.
+        leaping = self.path.leaping._replace(integrates=placement == starts.THINNED)
+        self.path = self.path._replace(leaping=leaping)
         self.goals = np.array(times if goals is None else goals, float)
         self.status = np.zeros(lanes.STATUS_SIZE, np.int64)
         self.outputs = np.zeros((len(self.path.outputs.scale), len(times), samples))
