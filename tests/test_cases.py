@@ -56,7 +56,7 @@ VALUED = [name for name in CASES if name not in ERRORS]
 
 @pytest.mark.parametrize("name", VALUED)
 def test_unbiased_methods(name, client):
-    methods = ["eipa", "auto", "tauipa"] + ["gt", "cgt"] * (name != "zero_rate")
+    methods = ["eipa", "auto", "tauipa"] + ["gt", "cgt", "guided"] * (name != "zero_rate")
     if "/" in name:  # fine leaps are slow on these
         methods.remove("tauipa")
     leaps = {"scheme": "adaptive", "epsilon": 0.003} if "tauipa" in methods else {}

@@ -60,6 +60,7 @@ STATES, BATCHES, TAKEN = range(3)
 # Rows from `look_row` on, for looking inside leaps.
 _SPAN_END, _LOOKS_LEFT, _SHARE, _LOOKING = range(4)
 LOOK_ROWS = 4
+_MOST_IN_STEP = 16  # systematic pairs of one entry
 
 
 class Queue(NamedTuple):
@@ -180,7 +181,7 @@ def place_starts(
         while due:
             place = highest_bit(due)
             due ^= 1 << place
-            if lane_of(expected, place) <= starts.most_per_step:
+            if starts.placement == SYSTEMATIC or lane_of(expected, place) <= starts.most_per_step:
                 _queue_step(
                     starts, rows, states, varies, i + place, lane_of(expected, place), stream
                 )
@@ -204,9 +205,13 @@ def _queue_step(
         slope = result_in_lane(starts.slopes, entry, rows, lane)
         rate = abs(slope) * rows[starts.density_row + entry, lane]
         countdown = rows[starts.countdown_row + entry, lane]
-        count, timing = 0, (lag, 0.0, span)
+        count, size, timing = 0, 1.0, (lag, 0.0, span)
         if starts.placement == SYSTEMATIC:
-            if countdown < 0.0:
+            if rate * span > _MOST_IN_STEP:  # a slope far beyond the pilot's: fewer, heavier pairs
+                count, size = _MOST_IN_STEP, rate * span / _MOST_IN_STEP
+                timing = (lag + span / count * one_uniform(stream), span / count, 0.0)
+                countdown = one_uniform(stream)
+            elif countdown < 0.0:
                 count = math.ceil(-countdown)
                 timing = (lag + max(span + countdown / rate, 0.0), 1.0 / rate, 0.0)
                 countdown += count
@@ -221,7 +226,7 @@ def _queue_step(
             timing = (lag + rows[DRAW, lane] * span, 0.0, 0.0)
         if count:
             _queue_batch(
-                starts, rows, lane, origin, entry, math.copysign(1.0, slope), count, timing
+                starts, rows, lane, origin, entry, math.copysign(size, slope), count, timing
             )
 
 

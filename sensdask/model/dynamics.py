@@ -35,6 +35,7 @@ class Dynamics:
         self._numbers = {name: const(value) for name, value in self.parameters.items()}
         self._written = [self.with_numbers(channel.propensity) for channel in network.channels]
         self.laws = [select(self._is_void(k), ZERO, law) for k, law in enumerate(self._written)]
+        self._rates: dict[tuple[int, bool], Expr] = {}
         self._readers: dict[str, list[int]] = defaultdict(list)
         for k, channel in enumerate(network.channels):
             for name in channel.propensity.symbols:
@@ -88,6 +89,11 @@ class Dynamics:
 
     def rate(self, k: int, exact: bool) -> Expr:
         """A bad value becomes infinity in exact steps. In leaps it stays, as they may overshoot."""
+        if (k, exact) not in self._rates:
+            self._rates[k, exact] = self._checked_rate(k, exact)
+        return self._rates[k, exact]
+
+    def _checked_rate(self, k: int, exact: bool) -> Expr:
         law = checked = self.laws[k]
         if not self.is_always_valid(k):
             rounded = apply("lt", mul(const(-_ROUNDING), _size_of_terms(law)), law)

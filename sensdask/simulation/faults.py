@@ -172,7 +172,8 @@ class _Scene:
                 is_count = target in self.job.network.species
                 if not self.value(assignable(value, is_count)[1]):
                     remedy = (
-                        "A count is a whole number from 0 to 2^52: use floor(...) or max(0, ...)."
+                        "A count is a whole number from 0 to 2^52: use floor(...) or max(0, ...), "
+                        "or load the model with system_size if it is in concentrations."
                     )
                     yield (
                         f"Event {event.name} sets {self.held.get(target, target)} to "

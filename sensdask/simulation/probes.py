@@ -7,7 +7,7 @@ from threading import Event
 import numpy as np
 from numpy.random import SeedSequence
 
-from sensdask.kernels.starts import MEASURE, SYSTEMATIC
+from sensdask.kernels.starts import BATCHES, COUNT, ENTRY, INTERVAL, MEASURE, SYSTEMATIC, Queue
 from sensdask.model.dynamics import Dynamics
 from sensdask.simulation.job import Job
 from sensdask.simulation.lowering import Entry, lower
@@ -17,6 +17,7 @@ from sensdask.symbolic.tape import IntList
 
 _PAIR_STEP_WORK = 1.7  # in steps of one path
 _PAIR_START_WORK = 60.0
+_MOST_OVER_DUE = 3
 
 
 @dataclass(frozen=True)
@@ -28,6 +29,9 @@ class Probe:
     nonzero: Floats
     total: Floats  # of D
     squares: Floats
+
+    def __add__(self, other: "Probe") -> "Probe":
+        return Probe(*map(np.add, vars(self).values(), vars(other).values()))
 
 
 class Prober:
@@ -57,14 +61,30 @@ class Prober:
         with np.errstate(all="ignore"):
             constants = self._paths * with_floor(self.integrals @ member) / pairs
         constants = np.where(constants > 1e-290, constants, np.inf)[:, span]
-        seeds = substream(self._seed, 2), substream(self._seed, 3)
+        self._seed = substream(self._seed, 2)
+        seeds = self._seed, substream(self._seed, 3)
         paths = PathRun(
             self._main, self._paths, seeds[0], placement=SYSTEMATIC, constants=constants,
             goals=self._goals,
         )  # fmt: skip
-        accounts = np.arange(pairs.size).reshape(pairs.shape)
-        run = run_with_pairs(paths, auxiliary, seeds[1], self._stop, accounts[:, span].copy())
-        started = paths.totals @ member
+        accounts = np.arange(pairs.size).reshape(pairs.shape)[:, span].copy()
+        started, chance = np.zeros(pairs.shape), np.random.default_rng(substream(self._seed, 4))
+
+        def screen(queue: Queue) -> None:
+            """An account that meets more slope than was measured stops at a few times its due."""
+            batches = queue.batches[: queue.used[BATCHES]]
+            own = accounts[batches[:, ENTRY].astype(int), batches[:, INTERVAL].astype(int)]
+            asked = np.bincount(own, batches[:, COUNT], pairs.size)
+            share = np.maximum(_MOST_OVER_DUE * pairs - started, 0.0).ravel() / (asked + 1e-9)
+            kept = batches[chance.random(len(own)) < share[own]]
+            own = accounts[kept[:, ENTRY].astype(int), kept[:, INTERVAL].astype(int)]
+            started.reshape(-1)[:] += np.bincount(own, kept[:, COUNT], pairs.size)
+            queue.batches[: len(kept)], queue.used[BATCHES] = kept, len(kept)
+
+        run = run_with_pairs(paths, auxiliary, seeds[1], self._stop, accounts, screen)
+        met = paths.totals * np.where(paths.totals > 0, constants, 0.0) / self._paths
+        flooded = (paths.totals @ member > _MOST_OVER_DUE * pairs)[:, span]
+        self.integrals = np.where(flooded, met, self.integrals)
         work = run.steps.reshape(pairs.shape) * _PAIR_STEP_WORK * auxiliary.step_work
         powers = run.powers.reshape(*pairs.shape, len(job.outputs), len(job.times), 3)
         return Probe(started, work + _PAIR_START_WORK * started, *np.moveaxis(powers, -1, 0))

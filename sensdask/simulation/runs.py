@@ -1,7 +1,7 @@
 """Runs of paths and of pairs: their memory, and the loops that keep the kernels going."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from threading import Event
 
@@ -221,14 +221,17 @@ def run_with_pairs(
     seed: np.random.SeedSequence,
     stop: Event,
     accounts: IntGrid | None = None,
+    screen: Callable[[Queue], None] | None = None,
 ) -> PairRun:
-    """Run the main paths to their end, and in turn the pairs that they queue."""
+    """Run the main paths to their end, and in turn the pairs that they queue and `screen` keeps."""
     entries = [(entry.theta, entry.channel) for entry in paths.lowered.entries]
     samples, sides = paths.outputs.shape[-1], (auxiliary, auxiliary)
     pairs = PairRun(sides, samples, seed, paths.queue, entries, paths.goals, accounts=accounts)
     finished = False
     while not finished:
         finished = paths.advance(stop)
+        if screen:
+            screen(paths.queue)
         pairs.drain(stop, last_call=finished)
     return pairs
 

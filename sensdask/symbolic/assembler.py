@@ -109,7 +109,8 @@ class Assembler:
     def _has_table(self, expr: Expr) -> bool:
         if not self._tabulating or len(expr.symbols) != 1 or expr.uses_time:
             return False
-        cost = sum(_cost(node) for node in walk(expr) if node.args)
+        known = set(walk(*(node for node in walk(expr) if node in self._known)))
+        cost = sum(_cost(node) for node in walk(expr) if node.args and node not in known)
         return expr.symbols <= self._counts and cost > _LOOK_UP_COST
 
     def _look_up(self, expr: Expr) -> int:

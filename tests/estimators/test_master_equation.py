@@ -65,7 +65,7 @@ def test_every_exact_method(seed):
     means = [
         [master_equation.mean(*network, f, t, most=24) for t in TIMES] for f in OUTPUTS.values()
     ]
-    for method in ("gt", "cgt", "auto"):
+    for method in ("gt", "cgt", "guided", "auto"):
         tally = run(model, method, outputs, TIMES, thetas, samples=100_000, seed=seed)
         assert_agrees(tally.sensitivity, truth)
         assert_agrees(tally.expectation, means)

@@ -42,7 +42,7 @@ DIMERS = [
 SMALL = {
     "toggle_switch": ("toggle_switch", TOGGLE, {}, "U", 10),
     "repressilator": ("repressilator", REPRESSILATOR, {}, "P1", 10),
-    "dimers": (Path(__file__).with_name("dimers.ant"), DIMERS, {"G": 1}, "D", 1),
+    "dimers": (Path(__file__).parent / "models" / "dimers.ant", DIMERS, {"G": 1}, "D", 1),
 }
 
 

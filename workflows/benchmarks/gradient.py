@@ -1,84 +1,92 @@
-"""The whole gradient by auto against eipa, pilots included.
+"""The whole gradient by auto, against the auto of an earlier commit.
 
-    python workflows/benchmarks/gradient.py [BIOMD0000000105.xml]
+    python workflows/benchmarks/gradient.py [--biomodels FOLDER] [NAME...]
 
-First what cgt adds to a plain path, and the time to reach one rtol on every parameter of the
-paper's models. Then, given that file from BioModels, the cost of all its relative sensitivities at
-equal total variance.
+The measure is the sum of (theta × stderr)² times the wall seconds on one core, pilots included.
+FOLDER holds BIOMD0000000035.xml and BIOMD0000000105.xml from BioModels. Each run has a process of
+its own, which takes sensdask from this checkout or from an export of the commit.
 """
 
+import argparse
 import json
+import os
+import resource
+import subprocess
 import sys
+import tempfile
 from pathlib import Path
+from statistics import geometric_mean
 
-import numpy as np
-from timing import PAPER, Cost, one_core, paper_settings, row, side_by_side, summary, table, timed
+from timing import one_core, row, table, timed
 
 import sensdask as sd
 
-RTOL = {"birth_death": 8e-5, "toggle_switch": 2.5e-3, "repressilator": 3e-2}
-REFERENCE = json.loads(Path(__file__).parents[1].joinpath("reference.json").read_text())
+HERE = Path(__file__).resolve().parent
+MOST_COUNTED = 30
+MODELS = {
+    "birth_death": ("X", 10),
+    "toggle_switch": ("U", 10),
+    "repressilator": ("P1", 10),
+    "epidemic": ("R", 20),
+    "predation": ("Y", 10),
+    "gene": ("P", 30),
+    "conversion": ("P", 20),
+    "BIOMD0000000035": ("R", 10),
+    "BIOMD0000000105": ("Ub", 3600),
+}
 
 
-def true_values(name):
-    case = next(case for case in REFERENCE if (case["model"], case["time"]) == (name, 10))
-    values = {theta: value for theta, value in case["true"].items() if theta != "gamma3"}
-    return values | ({"theta1": [10 * (1 - np.exp(-1)), 0]} if name == "birth_death" else {})
+def measure(source, name, seconds):
+    with one_core() as options:
+        model, (output, time) = sd.load_model(source), MODELS[name]
+        options |= {"outputs": output, "times": time, "methods": "auto"}
+        sd.sweep("birth_death", **options | {"outputs": "X", "times": 1}, samples=1)
+        short, results = timed(sd.sweep, model, samples=1000, **options)
+        samples = int(0.75 * seconds / results.cost.sum())
+        taken, results = timed(sd.sweep, model, samples=samples, **options)
+    variance = ((results.theta_value * results.stderr) ** 2).sum().item()
+    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e3
+    return {"short": short, "seconds": taken, "cost": variance * taken, "megabytes": megabytes}
 
 
-def time_to_target(name, method, options):
-    """Seconds, the largest error in combined standard errors, and what was chosen."""
-    truth = true_values(name)
-    settings = paper_settings(name, method) | {"rtol": RTOL[name], "samples": 1e9} | options
-    seconds, results = timed(sd.sweep, name, methods=method, theta=list(truth), **settings)
-    assert results.converged.all()
-    value, stderr = np.transpose(list(truth.values()))
-    found = results.squeeze(drop=True)
-    worst = np.abs((found.sensitivity - value) / np.hypot(found.stderr, stderr)).max().item()
-    return seconds, worst, ", ".join(sorted(set(found.choice.values)))
-
-
-def cost_of_variance(model, method, samples, options):
-    settings = {"outputs": "Ub", "times": 3600, "methods": method, "samples": samples, **options}
-    seconds, results = timed(sd.sweep, model, **settings)
-    relative = results.stderr * results.theta_value / results.expectation.mean()
-    return seconds, (relative**2).sum().item(), results.sizes["theta"]
-
-
-def cgt_over_plain_path(name, options):
-    model, settings = sd.load_model(name), paper_settings(name, "cgt") | options
-    cgt, plain = side_by_side(
-        Cost(lambda n: sd.sweep(model, methods="cgt", samples=n, **settings), seconds=1.5),
-        Cost(lambda n: sd.simulate(model, samples=n, **settings), seconds=1.5),
-    )
-    return cgt / plain
+def measure_with(package, *arguments):
+    command = [sys.executable, __file__, "--measure", json.dumps(arguments)]
+    environment = os.environ | {"PYTHONPATH": str(package)}
+    return json.loads(subprocess.check_output(command, env=environment))
 
 
 def main():
-    with one_core() as options:
-        table("model", "cgt for every parameter / simulate")
-        for name in PAPER:
-            row(name, cgt_over_plain_path(name, options))
+    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+    parser.add_argument("names", nargs="*", default=list(MODELS), metavar="NAME")
+    parser.add_argument("--biomodels", type=Path, metavar="FOLDER")
+    parser.add_argument("--commit", default="a658e5c")
+    parser.add_argument("--seconds", type=float, default=20.0)
+    parser.add_argument("--measure", help=argparse.SUPPRESS)
+    options = parser.parse_args()
+    if options.measure:
+        print(json.dumps(measure(*json.loads(options.measure))))
+        return
 
-        table("model", "rtol", "eipa, s", "auto, s", "ratio", "largest errors, s.e.", "auto chose")
-        ratios = []
-        for name in PAPER:
-            slow, slow_error, _ = time_to_target(name, "eipa", options)
-            fast, fast_error, choices = time_to_target(name, "auto", options)
-            ratios.append(slow / fast)
-            errors = f"{slow_error:.1f} and {fast_error:.1f}"
-            row(name, RTOL[name], slow, fast, ratios[-1], errors, choices)
-        summary(ratios)
-
-        for path in sys.argv[1:]:
-            model = sd.load_model(path)
-            table("method", "parameters", "seconds", "total variance", "product")
-            products = []
-            for method, samples in (("eipa", 4000), ("auto", 20_000)):
-                seconds, variance, thetas = cost_of_variance(model, method, samples, options)
-                products.append(seconds * variance)
-                row(method, thetas, seconds, variance, products[-1])
-            print(f"\neipa / auto: {products[0] / products[1]:.1f}")
+    checkout, gains = HERE.parents[1], []
+    with tempfile.TemporaryDirectory() as earlier:
+        export = subprocess.check_output(["git", "archive", options.commit], cwd=checkout)
+        subprocess.run(["tar", "x", "-C", earlier], input=export, check=True)
+        table("model", "gain", "seconds, then and now", "1,000 samples, s", "peak MB")
+        for name in options.names:
+            source = HERE / "models" / f"{name}.ant"
+            if name.startswith("BIOMD"):
+                if not options.biomodels:
+                    continue
+                source = options.biomodels / f"{name}.xml"
+            arguments = str(source) if source.suffix == ".xml" or source.exists() else name, name
+            then, now = (measure_with(p, *arguments, options.seconds) for p in (earlier, checkout))
+            gains.append(then["cost"] / now["cost"])
+            times = (f"{then[key]:.2g} and {now[key]:.2g}" for key in ("seconds", "short"))
+            row(name, gains[-1], *times, now["megabytes"])
+    mean = geometric_mean(min(gain, MOST_COUNTED) for gain in gains)
+    print(
+        f"\nGeometric mean {mean:.1f}, counting none above {MOST_COUNTED}; least {min(gains):.2f}"
+    )
 
 
 if __name__ == "__main__":

@@ -5,11 +5,15 @@ tolerance, each theta's over its own sensitivity². A short pilot can miss a hea
 figure here is pulled towards the cautious side.
 """
 
+import math
 from threading import Event
 
 import numpy as np
 from numpy.random import SeedSequence
+from numpy.typing import ArrayLike
 
+from sensdask.estimators.guided.fitting import Fit
+from sensdask.estimators.guided.margin import plain_share
 from sensdask.estimators.guided.tuning import Findings, Pairs
 from sensdask.simulation.probes import Probe, Prober, with_floor
 from sensdask.stats.moments import Floats
@@ -17,87 +21,125 @@ from sensdask.stats.reliability import FEWEST_SPARSE_NONZERO
 
 _SPANS = 6
 _PROBE_SHARE = 0.5  # of the pilot's work
+_FIRST_PAIRS = 2, 24  # the fewest and the most, for each entry and span
+_ROUNDS, _MOST_GROWTH = 3, 20  # of probing, and of a span's pairs from one to the next
 _SMALLEST_THAT_MATTERS = 0.03  # relative sensitivity, as a share of the largest
-_MOST_PAIRS = 8.0  # per sample, entry and span; by then the main path's own noise is the larger
+_COUNTS = np.geomspace(1e-4, 32, 38)  # the choices of pairs per sample, entry and span
+_FEWEST_BY_CHOICE = 0.03  # in place of a sound score: fewer would be rare and heavy
+# A pair that ends far apart is rarer than a path whose score is large, so a pilot sooner misses it.
+# So pairs must promise this factor.
+_CLEAR_GAIN = 2.0
+_PATHS_TO_TRUST = 30  # a score's variance that fewer carry is likely to be far too low
+_WORK_POWER = 1.5  # above 1, since pairs cost for certain and do not lower the variance unseen
+_MOST_FOR_EVIDENCE = 2.0  # times the other work, on pairs that lower no variance that matters
 _PATH_NOISE = 0.02  # of a span's part², which no number of pairs removes
 
 
 def choose(findings: Findings, seed: SeedSequence, stop: Event) -> Pairs:
+    """A few pairs everywhere, then many where they look best: a rare far one may not have shown."""
     setup, fit, stage = findings.setup, findings.training.fit, findings.stage
     job, entries, goals = setup.job, setup.entries, fit.guide.goals
     if not entries:
         return Pairs(np.empty((0, len(goals))), 0.0, ("none",) * len(job.thetas))
-    owner = np.array([entry.theta for entry in entries])
-    by_theta = (owner == np.arange(len(job.thetas))[:, None]).astype(float)
-    span = np.arange(len(goals)) * min(_SPANS, len(goals)) // len(goals)
+    progress = (np.arange(len(goals)) / len(goals) + np.r_[0, goals[:-1]] / goals[-1]) / 2
+    span = np.unique(np.floor(_SPANS * progress), return_inverse=True)[1]
     member = (span[:, None] == np.arange(span[-1] + 1)).astype(float)
+    paths = min(max(stage.paths // 16, 32), 512)
+    prober = Prober(job, setup.dynamics, entries, goals, paths, seed, stop)
+    # The guide's many paths know a slope that few of them meet better than the prober's do.
+    seen = np.maximum(prober.integrals[findings.may_score], fit.slope_integrals)
+    prober.integrals[findings.may_score] = seen
 
-    path_work = findings.steps * setup.auxiliary.step_work
-    prober = Prober(
-        job, setup.dynamics, entries, goals, min(max(stage.paths // 16, 32), 512), seed, stop
-    )
-    integrals = prober.integrals @ member
-    each = np.clip(_PROBE_SHARE * stage.work / path_work / integrals.size, 3, stage.paths / 16 + 3)
-    probe = prober.probe(span, np.full(integrals.shape, each))
-    effect, noise, pair_work = _per_pair(probe, fit.importance, path_work)
-
-    is_sound = np.zeros(len(entries), bool)
-    is_sound[findings.may_score] = findings.training.sound
-    by_score = np.zeros(noise.shape)
-    caution = 1 + (6 / np.maximum(fit.effective_paths, 2.0)) ** 2
-    by_score[findings.may_score] = member.T @ fit.score_variance * caution[:, None, None]
-
-    mean, variance = findings.moments
-    parts = np.einsum("es,esot->eot", integrals * ~is_sound[:, None], effect)
-    known = np.maximum(np.abs(mean) - 2.5 * np.sqrt(variance / stage.paths), 0.0)
-    size = np.sum(
-        fit.importance * (known + np.abs(np.tensordot(by_theta, parts, 1)) / 2) ** 2, axis=1
-    )
-    weights = _weights(size, [job.network.parameters[theta] for theta in job.thetas], job.has_rtol)
-
-    def weighted(by_time: Floats) -> Floats:
-        return np.einsum("est,et->es", by_time, weights[owner])
-
-    floor = _PATH_NOISE * integrals**2 * weighted(np.sum(effect**2 * fit.importance, axis=2))
-    scores = np.where(is_sound[:, None], weighted(by_score), np.inf)
-    along_path = (
-        np.sum(weights * np.sum(fit.importance * variance, axis=1)) - scores[is_sound].sum()
-    )
-    # A theta that has only pairs needs enough of them to be judged.
-    only_pairs = by_theta @ is_sound == 0
-    share = integrals / np.maximum(by_theta @ integrals.sum(axis=1), 1e-300)[owner, None]
-    share = np.where(only_pairs[owner, None], share, 0.0) + 0.1 / integrals.size
-    fewest = 1.5 * FEWEST_SPARSE_NONZERO / findings.samples * share
-    counts = _least_product(
-        scores,
-        integrals**2 * weighted(noise),
-        floor,
-        pair_work,
-        fewest,
-        max(along_path, 0.0),
-        stage.path_work,
-    )
+    budget, shape = _PROBE_SHARE * stage.work / _ROUNDS, (len(entries), member.shape[1])
+    each = budget / (findings.steps * setup.auxiliary.step_work * math.prod(shape))
+    probe = prober.probe(span, np.full(shape, np.clip(each, *_FIRST_PAIRS)))
+    hopeful = np.ones(shape, bool)
+    for _ in range(_ROUNDS - 1):
+        counts, work = _allocate(findings, probe, prober.integrals @ member, member, hopeful, 0.0)
+        if not (hopeful := counts > 0).any():
+            break
+        more = budget * np.sqrt(counts) / np.sum(np.sqrt(counts) * work)
+        probe += prober.probe(span, np.minimum(more, _MOST_GROWTH * (probe.pairs + 1)))
+    counts, work = _allocate(findings, probe, prober.integrals @ member, member, hopeful, 1.0)
 
     # Where the pilot found no slope, take its theta's others, or else a slope of 1.
-    others = (by_theta @ integrals.sum(axis=1))[owner, None]
-    expected = with_floor(integrals)
-    with np.errstate(divide="ignore", invalid="ignore"):
-        constants = np.where(
-            expected > 1e-290, expected / counts, np.where(others > 0, others, goals[-1])
-        )
-    constants = np.where(counts > 0, constants, np.inf)
+    owner, integrals = np.array([entry.theta for entry in entries]), prober.integrals @ member
+    others = np.bincount(owner, integrals.sum(axis=1))[owner, None]
+    expected, unknown = with_floor(integrals), np.where(others > 1e-290, others, goals[-1])
+    constants = np.where(expected > 1e-290, expected / np.maximum(counts, _COUNTS[0]), unknown)
     guided = "guided" if stage.form else "cgt"
     choices = [
         " and ".join([guided] * bool((own == 0).any()) + ["ipa"] * bool(own.any())) or "none"
         for own in (counts[owner == p] for p in range(len(job.thetas)))
     ]
-    return Pairs(constants[:, span], float(np.sum(counts * pair_work)), tuple(choices))
+    constants = np.where(counts > 0, constants, np.inf)[:, span]
+    return Pairs(constants, float(np.sum(counts * work)), tuple(choices))
 
 
-def _per_pair(probe: Probe, importance: Floats, path_work: float) -> tuple[Floats, Floats, Floats]:
+def _allocate(
+    findings: Findings,
+    probe: Probe,
+    integrals: Floats,
+    member: Floats,
+    may_pair: ArrayLike,
+    unseen: float,
+) -> tuple[Floats, Floats]:
+    """By (entry, span): the pairs per sample, and the work of one.
+
+    `member` is by (period, span). The probe is taken to have missed `unseen` far pairs in each.
+    """
+    setup, fit, stage = findings.setup, findings.training.fit, findings.stage
+    job, owner = setup.job, np.array([entry.theta for entry in setup.entries])
+    by_theta = (owner == np.arange(len(job.thetas))[:, None]).astype(float)
+    effect, noise, pair_work = _per_pair(
+        probe, fit, findings.steps * setup.auxiliary.step_work, unseen
+    )
+    is_sound = np.zeros(len(owner), bool)
+    is_sound[findings.may_score] = findings.training.sound
+
+    mean, variance = findings.moments
+    parts = np.einsum("pe,es,esot->pot", by_theta * ~is_sound, integrals, effect, optimize=True)
+    at_least = np.maximum(np.abs(mean) - 2.5 * np.sqrt(variance / stage.paths), 0.0)
+    size = np.sum(fit.importance * (at_least + np.abs(parts) / 2) ** 2, axis=1)
+    weights = _weights(size, [job.network.parameters[theta] for theta in job.thetas], job.has_rtol)
+
+    def weighted(by_time: Floats) -> Floats:
+        return np.einsum("est,et->es", by_time, weights[owner])
+
+    by_score = np.zeros(noise.shape)
+    by_score[findings.may_score] = member.T @ fit.score_variance
+    scores = np.where(is_sound[:, None], weighted(by_score), np.inf)
+    total = np.sum(weights * np.sum(fit.importance * variance, axis=1))
+    along_path = max(total - scores[is_sound].sum(), 0.0)
+    caution = 1 + _PATHS_TO_TRUST / np.maximum(fit.effective_paths, 1.0)
+    scores[findings.may_score] *= caution[:, None]
+    is_ahead = fit.guide.goals[:, None] <= job.times
+    plain = plain_share(findings.margin, findings.samples) ** 2 * fit.output_variance
+    plain = fit.score_squares[..., None] * is_ahead * np.sum(plain * fit.importance, axis=0)
+    by_score[findings.may_score] = member.T @ plain
+    scores += weighted(by_score)
+
+    # Evenly spaced pairs add little noise to the mean of D, once most samples have one.
+    steady = weighted(np.sum(effect**2 * fit.importance, axis=2))[..., None]
+    steady = steady * (_PATH_NOISE + 1 / (_COUNTS * (1 + 6 * _COUNTS)))
+    by_pairs = integrals[..., None] ** 2 * (steady + weighted(noise)[..., None] / _COUNTS)
+    # A theta that has only pairs needs enough of them to be judged.
+    share = integrals / np.maximum(by_theta @ integrals.sum(axis=1), 1e-300)[owner, None]
+    share = np.where((by_theta @ is_sound == 0)[owner, None], share, 0.0) + 0.1 / integrals.size
+    fewest = 1.5 * FEWEST_SPARSE_NONZERO / findings.samples * share
+    shared_work = stage.path_work + stage.work / findings.samples
+    fewest /= max(1.0, np.sum(fewest * pair_work) / (_MOST_FOR_EVIDENCE * shared_work))
+    fewest = np.where(is_sound[:, None], np.where(may_pair, _FEWEST_BY_CHOICE, np.inf), fewest)
+    by_pairs[fewest[..., None] > _COUNTS] = np.inf
+    return _least_product(scores, by_pairs, pair_work, along_path, shared_work), pair_work
+
+
+def _per_pair(
+    probe: Probe, fit: Fit, path_work: float, unseen: float
+) -> tuple[Floats, Floats, Floats]:
     """By (entry, span): D by (output, time), its noise by time, and the work of a pair.
 
-    Each has one more pair than was seen: one that stays apart, and ends as such pairs did.
+    An unseen pair stays apart, and ends as such pairs did: of its own span, if there were any.
     """
     count = probe.pairs[..., None, None]
     effect = probe.total / np.maximum(count, 1.0)
@@ -106,10 +148,15 @@ def _per_pair(probe: Probe, importance: Floats, path_work: float) -> tuple[Float
         probe.squares.sum(axis=1, keepdims=True),
     )
     overall = squares.sum(axis=0) / np.maximum(nonzero.sum(axis=0), 1.0)
+    overall = np.where(overall > 0, overall, 2 * fit.output_variance)
     apart = np.where(nonzero > 0, squares / np.maximum(nonzero, 1.0), overall)
-    # Evenly spaced pairs leave little of the noise that the mean of D would give Poisson ones.
-    noise = (probe.squares - 0.9 * count * effect**2 + apart) / (count + 1)
-    return effect, np.sum(noise * importance, axis=2), (probe.work + path_work) / (probe.pairs + 1)
+    apart = np.where(probe.nonzero >= 3, probe.squares / np.maximum(probe.nonzero, 1.0), apart)
+    noise = (np.maximum(probe.squares - count * effect**2, 0.0) + unseen * apart) / (count + 1)
+    return (
+        effect,
+        np.sum(noise * fit.importance, axis=2),
+        (probe.work + (unseen + 0.1) * path_work) / (probe.pairs + 1),
+    )
 
 
 def _weights(size: Floats, values: list[float], for_each_theta: bool) -> Floats:
@@ -123,25 +170,21 @@ def _weights(size: Floats, values: list[float], for_each_theta: bool) -> Floats:
 
 
 def _least_product(
-    scores: Floats,
-    noise: Floats,
-    floor: Floats,
-    pair_work: Floats,
-    fewest: Floats,
-    shared_variance: float,
-    shared_work: float,
+    scores: Floats, by_pairs: Floats, pair_work: Floats, shared_variance: float, shared_work: float
 ) -> Floats:
-    """The pairs per sample, 0 where the score serves. With n, the variance is floor + noise / n.
+    """The pairs per sample, 0 where the score serves. Variances `by_pairs` follow `_COUNTS`.
 
     At the best choice, all entries and spans buy variance with work at the same price.
     """
-    typical = (shared_variance + np.minimum(scores, noise + floor).sum()) / shared_work or 1.0
+    typical = shared_variance + np.minimum(scores, by_pairs[..., _COUNTS <= 1].min(axis=-1)).sum()
     outcomes = []
-    for price in typical * np.geomspace(1e-4, 1e4, 33):
-        counts = np.clip(np.sqrt(noise / (pair_work * price)), fewest, _MOST_PAIRS)
-        by_pairs = floor + noise / counts
-        paired = by_pairs + price * counts * pair_work < scores
-        variance = shared_variance + np.where(paired, by_pairs, scores).sum()
-        work = shared_work + np.sum(counts * pair_work * paired)
-        outcomes.append((variance * work, work, counts * paired))
+    for price in (typical or 1.0) / shared_work * np.geomspace(1e-3, 1e3, 25):
+        costs = by_pairs + price * pair_work[..., None] * _COUNTS
+        best = costs.argmin(axis=-1)
+        paired = _CLEAR_GAIN * costs.min(axis=-1) < scores
+        variances = np.take_along_axis(by_pairs, best[..., None], axis=-1)[..., 0]
+        counts = _COUNTS[best] * paired
+        variance = shared_variance + np.where(paired, variances, scores).sum()
+        work = shared_work + np.sum(counts * pair_work)
+        outcomes.append((variance * work**_WORK_POWER, work, counts))
     return min(outcomes, key=lambda outcome: outcome[:2])[2]

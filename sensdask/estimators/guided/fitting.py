@@ -60,7 +60,8 @@ class Fit:
         self._rest = (outputs - centre[..., None]).reshape(-1, count)
         # No firing that the pilot saw often can move the mean output by much more than its range.
         self._widest = 2 * np.ptp(self._rest, axis=-1)
-        square = np.mean(outputs**2, axis=-1)
+        self.output_variance = outputs.var(axis=-1)
+        square = centre**2 + self.output_variance
         self.importance = 1 / np.where(square > 1e-300, square, 1.0)  # (output, time)
         size, m = (len(goals), centre.size if prior else 0), form.coordinates
         path, thetas, times = counting.lowered.path, len(job.thetas), len(job.times)
@@ -80,6 +81,7 @@ class Fit:
         later = np.zeros((size[1], thetas, count * form.has_controls))  # each sample from here on
         # By (entry, period, time): the variance of score × remainder, summed by importance.
         self.score_variance = np.zeros((len(owner), len(goals), times))
+        self.slope_integrals, self.score_squares = np.zeros((2, len(owner), len(goals)))
         squares = np.zeros((len(owner), count))
 
         last_period = np.tile(np.searchsorted(goals, job.times), len(job.outputs))
@@ -91,6 +93,8 @@ class Fit:
                 np.ascontiguousarray(paths.records[:, p]),
             )
             slopes, scores = (part.T for part in counting.slopes_and_scores(record))
+            self.slope_integrals[:, p] = np.abs(slopes).mean(axis=1)
+            self.score_squares[:, p] = np.mean(scores**2, axis=1)
             remainder = self._rest[live]
             if prior:
                 remainder, directions, sizes, surprises, noise = self._period(
@@ -100,7 +104,10 @@ class Fit:
                     weights = directions[:, :, channel].swapaxes(1, 2) @ sizes
                     samples = later[live] + by_theta @ (weights * slopes)
                     samples += (by_theta @ scores) * remainder[:, None]
-                    self.guide.controls[p, live] = control_weights(samples, surprises, noise)
+                    # One firing that the pilot never saw must not outweigh all its samples.
+                    most = np.ptp(samples, axis=-1)[:, None] / _largest(directions)[..., None]
+                    controls = control_weights(samples, surprises, noise)
+                    self.guide.controls[p, live] = np.clip(controls, -most, most)
                     later[live] = samples - self.guide.controls[p, live].swapaxes(1, 2) @ surprises
             by_time = (live % times == np.arange(times)[:, None]) * self.importance.ravel()[live]
             missed = by_time @ remainder**2
@@ -143,7 +150,7 @@ class Fit:
         coefficients = np.concatenate([baseline[:, None, 1:], coefficients], axis=1)
         values = np.concatenate([along[:, 1:], coefficients @ features], axis=1)
         ranges = np.stack([values.min(axis=-1), values.max(axis=-1)], axis=-1)
-        most = (widest / (np.abs(directions).max(axis=-1) + 1e-100))[..., None]
+        most = (widest / _largest(directions))[..., None]
         ranges[:, m + 1 :] = np.clip(ranges[:, m + 1 :], -most, most)
         sizes = np.clip(values[:, m + 1 :], ranges[:, m + 1 :, :1], ranges[:, m + 1 :, 1:])
         self._rest[live] = rest - np.einsum("cin,cin->cn", sizes, surprises)
@@ -152,6 +159,10 @@ class Fit:
         guide.coefficients[p, live] = coefficients
         guide.weights[p, live] = np.concatenate([prior.fixed[live, None], directions], axis=1)
         return remainder, directions, sizes, surprises, noise
+
+
+def _largest(directions: Floats) -> Floats:
+    return np.abs(directions).max(axis=-1) + 1e-100
 
 
 def _axes(adjoint: Floats, hessian: Floats, spread: Floats, count: int) -> tuple[Floats, Floats]:

@@ -4,7 +4,7 @@ With v(t, x) = a·(x - mean) + ½ (x - mean)' H (x - mean), the backward equatio
 
     -da/dt = Σₖ wₖ ∇λₖ,    -dH/dt = J'H + HJ + Σₖ wₖ ∇²λₖ,    wₖ = a·ζₖ + ½ ζₖ' H ζₖ,
 
-where J = Σₖ ζₖ ∇λₖ' and the derivatives are differences averaged over the pilot's paths.
+where J = Σₖ ζₖ ∇λₖ' and the derivatives are those that fit the pilot's paths.
 """
 
 from collections.abc import Mapping
@@ -83,7 +83,11 @@ class Linearisation:
                 twist = twist - at({n: down, m: up}) + at({n: down, m: down})
                 area = (up[n] - down[n]) * (up[m] - down[m])
                 second[:, i, j] = second[:, j, i] = mean(twist / area)
-        return Differences(species, first, second)
+        if not species:
+            return Differences(species, first, second)
+        counts = np.stack([self._states[self.species[n]] for n in species], axis=1)
+        values = np.where(np.abs(here) < _HUGE, here, 0.0)
+        return Differences(species, *_regressed(counts, values, first, second))
 
     def solve(self, curved: bool, stop: Event) -> tuple[Floats, Floats, Floats]:
         """a, w and H in the middle of each interval, by (interval, cell, ...).
@@ -133,6 +137,26 @@ class Linearisation:
             adjoint, hessian = _tame((adjoint + pull) @ half), half.T @ (hessian + source) @ half
         adjoints, all_weights, hessians = map(np.array, zip(*reversed(steps), strict=True))
         return adjoints, all_weights, hessians
+
+
+def _regressed(
+    counts: Floats, values: Floats, first: Floats, second: Floats
+) -> tuple[Floats, Floats]:
+    """The differences, corrected by least squares wherever the counts vary.
+
+    Across two modes a Hill function is far less steep than on average within them, and a network
+    linearised with the average would grow without bound. Mass action is left as it is.
+    """
+    offsets = counts - counts.mean(axis=-1, keepdims=True)
+    curve = np.sum(offsets * (second @ offsets), axis=1, keepdims=True) / 2
+    columns = np.concatenate([offsets, curve - curve.mean(axis=-1, keepdims=True)], axis=1)
+    rest = values[:, None] - first[:, None] @ offsets - curve
+    gram = columns @ columns.swapaxes(1, 2)
+    diagonal = np.arange(gram.shape[-1])
+    gram[:, diagonal, diagonal] = 1.01 * gram[:, diagonal, diagonal] + 1e-100
+    rest -= rest.mean(axis=-1, keepdims=True)
+    change = np.linalg.solve(gram, columns @ rest.swapaxes(1, 2))
+    return first + change[:, :-1, 0], second * np.clip(1 + change[:, -1:], 0.0, 1.0)
 
 
 class _Propagator:

@@ -8,7 +8,6 @@ from sensdask.stats.moments import Floats
 from sensdask.symbolic.expr import COMPARISONS, TIME, walk
 
 _CLOSEST = 1e-9  # of two nodes, as a share of the later
-_SHARES = (2, 2, 1, 0.5)  # of the periods, for each of the four needs below
 
 
 def fixed_ends(job: Job, dynamics: Dynamics, most: int) -> Floats:
@@ -38,14 +37,19 @@ def fine_ends(job: Job, fixed: Floats, count: int, steps: float) -> Floats:
     return _joined(fixed, np.r_[np.linspace(0, last, count + 1)[1:], last * near, before])
 
 
-def coarse_ends(fine: Floats, fixed: Floats, weights: Floats, rates: Floats, count: int) -> Floats:
+def coarse_ends(
+    fine: Floats, fixed: Floats, weights: Floats, rates: Floats, variance: Floats, count: int
+) -> Floats:
     """About `count` of the fine ends, closest where holding the weights would lose the most.
 
     `weights` is by (interval, cell, channel) and `rates` by (interval, channel): their integrals.
+    Weights that predict far more than a cell's `variance` are wrong, and have little say.
     """
     spans = np.diff(fine, prepend=0.0)
     noise = np.einsum("ick,ick,ik->ic", weights, weights, rates)
-    scale = 1 / np.maximum(noise.sum(axis=0), 1e-300)
+    predicted = np.maximum(noise.sum(axis=0), 1e-300)
+    trust = np.minimum(2 * variance, predicted) / predicted
+    scale = trust / predicted
     moves = np.diff(weights, axis=0) ** 2
     moves[np.isin(fine[:-1], fixed)] = 0.0
     slopes = moves / (spans[1:] + spans[:-1])[:, None, None] ** 2
@@ -55,7 +59,8 @@ def coarse_ends(fine: Floats, fixed: Floats, weights: Floats, rates: Floats, cou
     firings = np.r_[0, rates.sum(axis=1).cumsum()]
     # Weights also move with the state: most where the noise is, and in the first firings.
     needs = np.cbrt(lost), np.cbrt((noise @ scale) ** 2 * spans), np.diff(np.log1p(firings)), spans
-    density = sum(n * (s / (n.sum() or 1.0)) for n, s in zip(needs, _SHARES, strict=True))
+    shares = *[2 * trust.mean()] * 2, 1.0, 1.5 - trust.mean()
+    density = sum(n * (s / (n.sum() or 1.0)) for n, s in zip(needs, shares, strict=True))
     level = np.floor(np.cumsum(density) / np.sum(density) * count)
     return np.union1d(fixed, fine[np.diff(level, prepend=0) > 0])
 

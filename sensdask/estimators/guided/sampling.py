@@ -15,7 +15,8 @@ from numpy.typing import NDArray
 
 from sensdask.estimators.girsanov import score_evidence, unusual
 from sensdask.estimators.guided.guide import Guide
-from sensdask.estimators.guided.tuning import SHORTEST_RUN, counting_for, set_up, tune
+from sensdask.estimators.guided.margin import plain_share
+from sensdask.estimators.guided.tuning import counting_for, set_up, tune
 from sensdask.kernels.starts import SYSTEMATIC
 from sensdask.simulation.job import Job
 from sensdask.simulation.runs import PathRun, run_with_pairs, substream
@@ -48,7 +49,7 @@ def sample(job: Job, tuning: Tuning, samples: int, seed: SeedSequence, stop: Eve
     )
     if not pairs:
         paths.finish(stop)
-    plain = _plain_share(tuning.drawn + np.arange(samples), float(tuning.arrays["steps"]))
+    plain = plain_share(float(tuning.arrays["margin"]), tuning.drawn + np.arange(samples))
     found = guide.apply(counting, paths, ~by_pairs[scored].T, 1 - plain)
 
     evidence = _evidence(unusual(paths.outputs[: setup.outputs.count]), found.scores)
@@ -67,16 +68,6 @@ def sample(job: Job, tuning: Tuning, samples: int, seed: SeedSequence, stop: Eve
     np.add.at(started, (owner[:, None], np.searchsorted(job.times, guide.goals)), paths.totals)
     moments = {"sensitivity": Moments.stack(by_theta), "expectation": Moments.of(found.outputs)}
     return Tally(samples, moments, {"pairs": started} if tuning.choices else {})
-
-
-def _plain_share(earlier: NDArray[np.int64], steps: float) -> Floats:
-    """The share of centred Girsanov in a sample with so many before it, for an honest error bar.
-
-    A good guide leaves a remainder that is rare and large, and a run that misses it is off by
-    about spread × score / samples. This keeps the standard error above that. A rare outcome's
-    chance moves far less with theta than the score of a long path would allow.
-    """
-    return 4 * min(1.0, 10 / np.sqrt(steps)) / np.sqrt(np.maximum(earlier, SHORTEST_RUN))
 
 
 def _evidence(is_unusual: NDArray[np.bool_], scores: Floats) -> Floats:

@@ -1,6 +1,6 @@
 """How large a pilot and how rich a guide each stage of a job can afford. Work is in about ns.
 
-A stage begins once the samples so far have cost twice as much as its pilot will. So a short run
+A stage begins once the samples so far have cost three times what its pilot will. So a short run
 pays little, and a long one spends a small share on a good guide.
 """
 

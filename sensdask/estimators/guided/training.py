@@ -45,9 +45,10 @@ def train(
         survey = PathRun(lowered, count, substream(seed, 0), goals=fine).finish(stop)
         network = Linearisation(lowered, counting.states(survey), np.r_[0.0, fine], rare)
         rates = counting.integrals(survey.records).mean(axis=0)
+        variance = survey.outputs[: len(lowered.job.outputs)].var(axis=-1).ravel()
         del survey
         adjoint, weights, hessian = network.solve(stage.form.coordinates > 0, stop)
-        goals = coarse_ends(fine, fixed, weights, rates, stage.periods)
+        goals = coarse_ends(fine, fixed, weights, rates, variance, stage.periods)
         period = np.searchsorted(goals, fine)
         average = (period == np.arange(len(goals))[:, None]) * np.diff(fine, prepend=0.0)
         average /= average.sum(axis=1, keepdims=True)

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from sensdask.estimators.guided.blas import one_thread
 from sensdask.estimators.guided.counting import Counting
+from sensdask.estimators.guided.margin import SHORTEST_RUN, margin_of
 from sensdask.estimators.guided.stages import STAGES, Stage
 from sensdask.estimators.guided.training import Training, train
 from sensdask.estimators.ipa import slope_entries
@@ -26,7 +27,6 @@ from sensdask.stats.moments import Floats
 from sensdask.stats.tuning import Tuning
 
 _FEWEST_FIRINGS = 5  # in the pilot, for a channel's weight to be fitted
-SHORTEST_RUN = 1000  # in samples: what the first stage is tuned for
 
 
 @dataclass(frozen=True)
@@ -61,6 +61,7 @@ class Findings:
     stage: Stage
     steps: float  # per path
     samples: int  # about the fewest that the job will end with
+    margin: float
 
 
 @dataclass(frozen=True)
@@ -88,6 +89,7 @@ def tune(
     effects = rare.effects(np.r_[is_rare, is_rare[channel]])
     weights = effects.mean[:channels].reshape(channels, -1).T
 
+    margin = margin_of(job, setup.dynamics, rare.steps)
     with one_thread(), np.errstate(over="ignore", under="ignore"):
         training = train(counting, stage, rare.steps, is_rare, weights, substream(seed, 1), stop)
         guide = training.fit.guide
@@ -96,7 +98,9 @@ def tune(
             scored = np.broadcast_to(training.sound, (len(guide.goals), len(training.sound)))
             found = guide.apply(counting, training.paths, scored).samples
             moments = found.mean(axis=-1), found.var(axis=-1)
-            findings = Findings(setup, may_score, training, moments, stage, rare.steps, samples)
+            findings = Findings(
+                setup, may_score, training, moments, stage, rare.steps, samples, margin
+            )
             pairs = choose(findings, substream(seed, 2), stop)
 
     # The guide knows the mean effect of a rare firing, though not how that varies. Pairs do not.
@@ -113,11 +117,11 @@ def tune(
     cells = len(job.outputs) * len(job.times)
     copies = 3 + 3 * len(job.thetas) + len(guide.goals) * counting.width / cells
     size = block_size(job, work, copies, fewest=min(256, 2**23 / (copies * cells)))
-    arrays = vars(guide) | {"constants": pairs.constants, "steps": np.array(rare.steps)}
+    arrays = vars(guide) | {"constants": pairs.constants, "margin": np.array(margin)}
     tuning = Tuning(size, setup.outputs.certain, arrays, pairs.choices, unseen)
     for following in range(job.stage + 1, STAGES):
         richer = Stage.of(counting, rare.steps, following)
         if richer.work > 1.5 * stage.work:
-            blocks = math.ceil((max(2 * richer.work / work, samples) - job.drawn) / size)
+            blocks = math.ceil((max(3 * richer.work / work, samples) - job.drawn) / size)
             return replace(tuning, until=job.drawn + blocks * size, next_stage=following)
     return tuning

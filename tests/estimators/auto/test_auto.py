@@ -72,3 +72,21 @@ def test_cgt_is_not_trusted_before_a_rare_firing_has_met_a_rare_output():
     tuning, tally = run_job(job, 4_000_000)
     assert is_reliable(tally.sensitivity, tuning).all()
     assert_agrees(tally.sensitivity, 0.0)
+
+
+def test_pairs_serve_a_decay_whose_score_meets_a_heavy_tail():
+    job = job_for("repressilator", "auto", "P1", 10, ["alpha1", "gamma1"])
+    assert "ipa" in run_job(job, 32)[0].choices[1]
+
+
+def test_pairs_that_all_met_in_the_pilot_are_not_taken_for_free_of_noise():
+    model = "A => B; f*A\n B => A; 200*B\n => X; k\n X => ; X*(1 + B)\n"
+    model += "A = 1; B = 0; X = 0; f = 200; k = 5"
+    found = {m: run(model, m, "X == 3", 20, "f", samples=3000) for m in ("auto", "guided")}
+    assert found["auto"].sensitivity.variance < 2 * found["guided"].sensitivity.variance
+
+
+def test_a_slope_far_beyond_the_pilots_does_not_flood_the_run_with_pairs():
+    model = "G => H; 0.001*G\n => X; k*(1e-12 + H)\n G = 1; H = 0; X = 0; k = 0"
+    tally = run(model, "auto", "X", 1, "k", samples=500_000, pilot_paths=4)
+    assert_agrees(tally.sensitivity, 1 + np.expm1(-0.001) / 0.001, power=0.3)

@@ -1,0 +1,116 @@
+"""A guide may cost time, never correctness."""
+
+from dataclasses import replace
+from itertools import pairwise
+from threading import Event
+
+import numpy as np
+import pytest
+
+import sensdask as sd
+from sensdask.estimators import registry
+from sensdask.stats.reliability import is_reliable
+from tests import master_equation
+from tests.direct import assert_agrees, job_for, run, run_job
+
+DIMERS = """
+    => A; k/(1 + B)
+    2 A => B; c*A*(A - 1)
+    B => ; g*B
+    at (B >= 6): B = 2
+    A = 8; B = 0; k = 6; c = 0.1; g = 0.5
+"""
+NETWORK = (
+    [
+        ((1, 0), lambda x, p: p["k"] / (1 + x[1])),
+        ((-2, 1), lambda x, p: p["c"] * x[0] * (x[0] - 1)),
+        ((0, -1), lambda x, p: p["g"] * x[1]),
+    ],
+    [8, 0],
+    {"k": 6, "c": 0.1, "g": 0.5},
+)
+OUTPUTS = {"A": lambda x, p: x[0], "B^2": lambda x, p: x[1] ** 2}
+THETAS, TIMES = ["k", "c", "g"], [0.5, 1.5]
+SOLVER = {"most": 30, "settle": lambda x: (x[0], 2) if x[1] >= 6 else x}
+
+
+@pytest.fixture(scope="module")
+def truth():
+    def table(solve, *more):
+        return [[solve(*NETWORK, f, t, *more, **SOLVER) for t in TIMES] for f in OUTPUTS.values()]
+
+    return table(master_equation.mean), [table(master_equation.difference, p) for p in THETAS]
+
+
+@pytest.mark.parametrize("share_of_pairs", [0, 0.5])
+def test_a_wrong_guide_with_pairs_anywhere_gives_the_right_value(share_of_pairs, truth):
+    job, rng = job_for(DIMERS, "auto", list(OUTPUTS), TIMES, THETAS), np.random.default_rng(1)
+    tuning = registry.prepare(job, np.random.SeedSequence(0), Event())
+    arrays = dict(tuning.arrays)
+    for name in ("centre", "mean", "axes", "coefficients", "weights", "controls"):
+        arrays[name] = arrays[name] * rng.uniform(-1, 2, arrays[name].shape)
+    arrays["weights"][:, :, 0] += rng.normal(0, 0.5, arrays["weights"][:, :, 0].shape)
+    by_pairs = rng.random(arrays["constants"].shape) < share_of_pairs
+    arrays["constants"] = np.where(by_pairs, rng.uniform(0.5, 2, by_pairs.shape), np.inf)
+
+    def total(tuning, blocks):
+        seeds = map(np.random.SeedSequence, range(1, blocks + 1))
+        first, *others = (registry.sample(job, tuning, 10_000, seed, Event()) for seed in seeds)
+        return sum(others, first)
+
+    wrong = total(replace(tuning, arrays=arrays), 50)
+    assert_agrees(wrong.expectation, truth[0], power=0.02)
+    assert_agrees(wrong.sensitivity, truth[1], power=0.25)
+    assert (wrong.sensitivity.variance > 2 * total(tuning, 1).sensitivity.variance).all()
+
+
+@pytest.mark.parametrize("method", ["guided", "auto"])
+def test_every_stage_gives_the_right_value(method, truth):
+    tuning, tally = run_job(job_for(DIMERS, method, list(OUTPUTS), TIMES, THETAS), 400_000)
+    assert tuning.arrays["goals"].size > 2 and tuning.next_stage != 1
+    assert_agrees(tally.expectation, truth[0], power=0.005)
+    assert_agrees(tally.sensitivity, truth[1], power=0.05)
+
+
+@pytest.mark.parametrize(
+    ("model", "output", "thetas", "gain"),
+    [
+        ("birth_death", "X", ["theta1", "theta2"], 200),
+        ("toggle_switch", "U", ["alpha1", "gamma"], 5),
+    ],
+)
+def test_the_guide_removes_most_of_girsanovs_variance(model, output, thetas, gain):
+    guided, plain = (run(model, m, output, 10, thetas, samples=10_000) for m in ("guided", "cgt"))
+    assert (gain * guided.sensitivity.variance < plain.sensitivity.variance).all()
+    assert gain * guided.expectation.variance < plain.expectation.variance
+
+
+def test_a_remainder_that_is_rare_and_large_stays_inside_the_error_bar():
+    """The guide is exact but for one path in 1,500, so half of these runs see no remainder."""
+    job = job_for("=> X; k\n X = 0; k = 20", "guided", "min(X, 35)", 1, "k")
+    counts = np.arange(35)
+    truth = np.sum(np.exp(-20) * np.cumprod(np.r_[1, 20 / counts[1:]]))  # P(X < 35)
+    found = [run_job(job, 1000, seed)[1].sensitivity for seed in range(60)]
+    z = np.array([(m.mean.item() - truth) / m.stderr.item() for m in found])
+    assert abs(z.mean()) < 4 / np.sqrt(60) and abs(z.std() - 1) < 0.3
+
+
+def test_a_thousand_reactions_get_a_guide():
+    names = [f"S{n}" for n in range(334)]
+    reactions = [sd.Reaction(f"{a} => {b}", f"k*{a}") for a, b in pairwise(names)]
+    reactions += [sd.Reaction(f"{a} =>", f"g*{a}") for a in names]
+    reactions += [sd.Reaction(f"=> {a}", 0.1) for a in names]
+    model = sd.Model(dict.fromkeys(names, 0) | {"S0": 50}, {"k": 1, "g": 0.5}, reactions)
+    tuning, tally = run_job(job_for(model, "guided", "S0", 1, "g"), 1000)
+    assert sum(array.nbytes for array in tuning.arrays.values()) < 20e6
+    decay = np.exp(-1.5)
+    truth = -50 * decay + 0.1 * (decay / 1.5 - (1 - decay) / 1.5**2)
+    assert is_reliable(tally.sensitivity, tuning).all()
+    assert_agrees(tally.sensitivity, truth, power=0.05)
+
+
+def test_more_cells_than_any_guide_can_afford(monkeypatch):
+    monkeypatch.setattr("sensdask.estimators.guided.stages._GUIDE_VALUES", 10)
+    tuning, tally = run_job(job_for("=> X; k\n X = 0; k = 2", "auto", "X", [1, 2], "k"), 20_000)
+    assert not tuning.arrays["weights"].size
+    assert_agrees(tally.sensitivity, [1, 2], power=0.1)
