@@ -85,6 +85,7 @@ def test_girsanov_refuses_a_rate_of_zero(client):
 @pytest.mark.parametrize("name", ERRORS)
 def test_refusals(name, method, client):
     leaps = {"tau_max": 0.01} if method.startswith("tau") else {}
+    leaps |= {"rtol": 0.01} if ESTIMATORS[method].needs_tolerance else {}
     with pytest.raises(sd.SensdaskError, match="(?s)" + ERRORS[name]):
         sweep(name, client, methods=method, samples=200, max_steps=100_000, **leaps)
 

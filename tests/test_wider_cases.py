@@ -26,6 +26,7 @@ def test_every_method(name, client):
         methods=[method for method in ESTIMATORS if method != "eifd"],
         tau_max=case["time"] / 200,
         samples=20_000,
+        atol=1e-12,  # which multilevel needs, and no method meets
         seed=1,
         client=client,
         progress=False,

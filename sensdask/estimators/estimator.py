@@ -8,7 +8,7 @@ from numpy.random import SeedSequence
 
 from sensdask.estimators.settings import Trait, used_with
 from sensdask.simulation.job import Job
-from sensdask.simulation.schemes import SCHEMES
+from sensdask.simulation.schemes import IMPLICIT, SCHEMES
 from sensdask.stats.tally import Tally
 from sensdask.stats.tuning import Tuning
 
@@ -23,6 +23,8 @@ class Estimator:
     traits: Trait = Trait.NONE
     unbiased: bool = False
     needs_fixed_steps: bool = False
+    needs_tolerance: bool = False
+    leaps_implicitly: bool = False  # it goes with the implicit scheme
     shares_paths: bool = False  # one job serves several thetas
     # Its paths are the same for any thetas, so a store that gains one equals a fresh sweep.
     ignores_thetas: bool = False
@@ -34,4 +36,5 @@ class Estimator:
     @property
     def schemes(self) -> tuple[str, ...]:
         suited = (n for n, s in SCHEMES.items() if s.needs_tau_max or not self.needs_fixed_steps)
+        suited = (name for name in suited if name != IMPLICIT or self.leaps_implicitly)
         return tuple(suited) if Trait.LEAPS in self.traits else ()

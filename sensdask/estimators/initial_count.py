@@ -48,7 +48,7 @@ def _lowered(job: Job) -> Lowered:
     return lower(job, Dynamics(job.network), list(job.outputs.values()))
 
 
-def _certain(job: Job) -> NDArray[np.bool_]:
+def certain(job: Job) -> NDArray[np.bool_]:
     """Where X changes no firing that matters, and adds a fixed amount to the output, if any."""
     added, outputs = _species(job), list(job.outputs.values())
 
@@ -84,7 +84,7 @@ def prepare(job: Job, seed: SeedSequence, stop: Event) -> Tuning:
     if routes := more.get("expectation"):
         share = 1 / initial_state(with_one_more(job))[_species(job)]
         unseen["sensitivity"] = Unseen(share * routes.rates, share * routes.effects[:, None])
-    return Tuning(size, _certain(job), unseen=unseen)
+    return Tuning(size, certain(job), unseen=unseen)
 
 
 def sample(job: Job, tuning: Tuning, samples: int, seed: SeedSequence, stop: Event) -> Tally:

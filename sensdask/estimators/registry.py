@@ -9,10 +9,11 @@ from time import thread_time
 from numpy.random import SeedSequence
 
 from sensdask.estimators import finite_difference as fd
-from sensdask.estimators import girsanov, initial_count, ipa, plain
+from sensdask.estimators import girsanov, implicit, initial_count, ipa, plain
 from sensdask.estimators.auto import sampling as auto
 from sensdask.estimators.estimator import Estimator
 from sensdask.estimators.guided import sampling as guided
+from sensdask.estimators.multilevel import sampling as multilevel
 from sensdask.estimators.settings import Trait
 from sensdask.estimators.time_zero import from_time_zero
 from sensdask.kernels.guiding import apply_guide
@@ -21,6 +22,7 @@ from sensdask.kernels.pairs import advance_pairs
 from sensdask.kernels.paths import advance_paths
 from sensdask.model.network import started_species
 from sensdask.simulation.job import Job
+from sensdask.simulation.schemes import IMPLICIT
 from sensdask.stats.tally import Tally
 from sensdask.stats.tuning import Tuning
 
@@ -31,13 +33,22 @@ _GT = partial(girsanov.prepare, centred=False), girsanov.sample
 _CGT = partial(girsanov.prepare, centred=True), girsanov.sample
 _SHARED = partial(Estimator, unbiased=True, shares_paths=True)
 
-PLAIN = Estimator("simulate", plain.prepare, plain.sample, Trait.LEAPS)
+PLAIN = Estimator("simulate", plain.prepare, plain.sample, Trait.LEAPS, leaps_implicitly=True)
 _INITIAL_COUNT = Estimator("init", initial_count.prepare, initial_count.sample, Trait.LEAPS)
+_IMPLICIT = Estimator(IMPLICIT, implicit.prepare, implicit.sample)
+_MULTILEVEL = Estimator(
+    "multilevel",
+    multilevel.prepare,
+    multilevel.sample,
+    Trait.PILOT,
+    needs_tolerance=True,
+    shares_paths=True,
+)
 
 ESTIMATORS = {
     estimator.name: estimator
     for estimator in [
-        Estimator("tauipa", *_IPA, Trait.PILOT | Trait.THINS | Trait.LEAPS),
+        Estimator("tauipa", *_IPA, Trait.PILOT | Trait.THINS | Trait.LEAPS, leaps_implicitly=True),
         Estimator("eipa", *_IPA, Trait.PILOT | Trait.THINS, unbiased=True),
         Estimator("ecfd", *_CFD, Trait.DIFFERENCES),
         Estimator("ecrp", *_CRP, Trait.DIFFERENCES),
@@ -49,6 +60,7 @@ ESTIMATORS = {
         _SHARED("cgt", *_CGT, Trait.PILOT, ignores_thetas=True),
         _SHARED("guided", guided.prepare, guided.sample, Trait.PILOT),
         _SHARED("auto", auto.prepare, auto.sample, Trait.PILOT),
+        _MULTILEVEL,
     ]
 }
 
@@ -62,6 +74,10 @@ def estimator_of(method: str, thetas: Sequence[str] = ()) -> Estimator:
 
 def _estimator_for(job: Job) -> Estimator:
     estimator = estimator_of(job.method, job.thetas)
+    if job.scheme == IMPLICIT:  # these two have pairs of their own for init(X)
+        estimator = _IMPLICIT
+    elif job.method == _MULTILEVEL.name:
+        estimator = ESTIMATORS[job.method]
     return from_time_zero(estimator) if job.thetas and job.times[0] == 0 else estimator
 
 

@@ -14,6 +14,7 @@ from sensdask.errors import SensdaskWarning
 from sensdask.estimators import registry
 from sensdask.execution.clusters import Connection, connect
 from sensdask.execution.driver import Driver
+from sensdask.execution.forecast import forecast
 from sensdask.execution.plan import Work, split
 from sensdask.execution.progress import Progress, choose_progress
 from sensdask.execution.signals import Terminated, deferred_signals, raising_signals
@@ -26,6 +27,7 @@ from sensdask.results.store import Store, StoreInUse
 _SLOW_TICK = {"distributed.admin.tick.interval": "500ms"}
 _TICK_SECONDS = 0.5
 _ADVICE_SECONDS = 3.0  # a shorter run needs none on how to end sooner
+_FORECAST_SECONDS = 1.0
 _SHORTEST_CHECKPOINT_GAP, _LONGEST_CHECKPOINT_GAP = 2.0, 8.0
 _GAP_AFTER_REFUSAL = 30.0
 _CHECKPOINT_SHARE = 0.01  # of the time, where the two bounds allow it
@@ -143,6 +145,14 @@ def _drive(
 
     driver = Driver(connection, works, report)
     next_tick, last_waiting, advice_due = 0.0, None, time.monotonic() + _ADVICE_SECONDS
+    forecast_due = time.monotonic() + _FORECAST_SECONDS
+
+    def warn_of_long_paths(works: Sequence[Work]) -> None:
+        nonlocal forecast_due
+        if forecast_due < math.inf and (message := forecast(works, connection.threads())):
+            warnings.warn(message, SensdaskWarning, stacklevel=1)
+        forecast_due = math.inf
+
     with deferred_signals(driver.wake) as signals:
         try:
             while not driver.finished and not signals:
@@ -156,6 +166,8 @@ def _drive(
                     if next_tick > advice_due and (advice := out_of_reach(results.grid, latest)):
                         progress.say(advice)
                         advice_due = math.inf
+                    if time.monotonic() > forecast_due and not waiting:
+                        warn_of_long_paths(works)
                     fraction = (driver.jobs_finished + driver.jobs_underway()) / len(works)
                     threads = connection.threads()
                     workforce = waiting or f"{threads:,} thread{'s' * (threads != 1)}"
@@ -163,6 +175,7 @@ def _drive(
                     progress.update(fraction, f"{jobs}, {drawn:,} new samples, {workforce}")
                 driver.advance(max(next_tick - time.monotonic(), 0.0))
                 checkpoints.save_if_due()
+            warn_of_long_paths([work for work in works if results.records[work.record.key].failure])
         finally:
             try:
                 driver.close()

@@ -75,17 +75,19 @@ def sweep(
         times: when to observe them, from 0 on. Required.
         theta: the parameters to differentiate by. Default: all that have a derivative.
             "init(X)" gives the change from one more X at the start.
-        methods: eipa (the default), auto, guided, gt, cgt, ecfd, ecrp, eifd, tauipa, taucfd or
-            taucrp.
+        methods: eipa (the default), auto, multilevel, guided, gt, cgt, ecfd, ecrp, eifd, tauipa,
+            taucfd or taucrp. multilevel, for large counts, needs rtol or atol.
         tau_max: the step of the tau methods; with the adaptive scheme, an optional cap.
         M0: IPA's expected number of auxiliary pairs per sample. Default: 10.
         h: finite differences compare theta - h/2 with theta + h/2. Default: |theta| / 10.
-        scheme: how the tau methods leap: euler (the default), midpoint or adaptive.
+        scheme: how the tau methods leap: euler (the default), midpoint, adaptive, or for
+            tauipa on a stiff network, implicit.
         epsilon: the adaptive scheme's tolerance.
         aux_tau_max: the step of tauipa's auxiliary paths. Default: tau_max.
         values: parameter values to override or sweep, by name, and initial counts as "init(X)".
         samples: per job. Default: 10,000; with rtol or atol it is the cap, by default 1,000,000.
         rtol, atol: stop a job once stderr <= atol + rtol * |sensitivity| for all its estimates.
+            Any bias_estimate is added to stderr in quadrature.
         seed: default: the store's, else drawn. It is recorded in `attrs["seed"]`.
         pilot_paths: the paths of the preliminary run that tunes a method.
         max_steps: the limit on the steps of one path.

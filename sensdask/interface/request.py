@@ -18,7 +18,7 @@ from sensdask.model.network import flag_of, start_of, started_species
 from sensdask.results.grid import VALUE_SUFFIX, Grid, dimension_of
 from sensdask.results.record import Target
 from sensdask.simulation.job import DEFAULT_MAX_STEPS
-from sensdask.simulation.schemes import SCHEMES
+from sensdask.simulation.schemes import IMPLICIT, SCHEMES
 from sensdask.symbolic.expr import Expr, walk
 
 DEFAULT_SAMPLES = 10_000
@@ -70,6 +70,12 @@ def sweep_request(model: Model, given: Mapping[str, Any]) -> Request:
         for network in request.networks:
             parameters = [theta for theta in thetas if theta in network.parameters]
             check_steps(network, parameters, settings["h"], times[-1])
+    for method in methods:
+        if registry.ESTIMATORS[method].needs_tolerance and not request.target.has_tolerance:
+            raise SettingsError(
+                f"{method} refines its steps until it meets a tolerance, and needs rtol or atol. "
+                "Give one, such as rtol = 0.02."
+            )
     _warn_of_unused(methods, request, given)
     return request
 
@@ -97,7 +103,15 @@ def simulation_request(model: Model, given: Mapping[str, Any]) -> Request:
     _check_triggers(model, settings.get("scheme", ()))
     times = _times(given)
     values = _values(given.get("values", {}))
-    return _request(model, given, settings, values, _outputs(model, given), times, ())
+    request = _request(model, given, settings, values, _outputs(model, given), times, ())
+    if IMPLICIT in settings.get("scheme", ()):
+        message = (
+            "Implicit leaps damp the noise of fast reactions, so `variance` is too small for any "
+            "output that they move. `expectation` and its `stderr` are not affected. For "
+            'variances, use exact paths or scheme = "adaptive".'
+        )
+        warnings.warn(message, SensdaskWarning, stacklevel=3)
+    return request
 
 
 def used_settings(methods: Iterable[str]) -> set[str]:
@@ -219,9 +233,10 @@ def _check_schemes(
 def _check_step_is_given(method: str, scheme: str, axes: Mapping[str, tuple[Any, ...]]) -> None:
     for name, labels in axes.items():
         if SCHEMES[scheme].needs_tau_max and math.inf in labels:
+            scale = "the slow" if scheme == IMPLICIT else "the model's fastest"
             raise SettingsError(
                 f"{method} with the {scheme} scheme takes fixed steps and needs a finite {name}. "
-                f"Give one, such as {name} = 0.1, well below the model's fastest time scale."
+                f"Give one, such as {name} = 0.1, well below {scale} time scale."
             )
 
 

@@ -21,6 +21,10 @@ from sensdask.symbolic.expr import ZERO, Expr
 from sensdask.symbolic.tape import IntList
 
 _MOST_NAMES_SHOWN = 8
+LEAP_REMEDY = (
+    'For large counts use methods = "multilevel" with an rtol. For a stiff network use tauipa with '
+    'scheme = "implicit" and a tau_max. simulate takes scheme = "adaptive" or "implicit".'
+)
 
 
 class StepLimitError(SimulationError):
@@ -188,10 +192,12 @@ class _Scene:
         scene += f", where reaction {busiest.name} is the fastest" if busiest else ""
         limit = f"the step limit, max_steps = {self.job.max_steps:,},"
         if fault == lanes.STEP_LIMIT:
-            faster = "a larger tau_max" if self.job.scheme else "a tau-leap method"
+            faster = f"leaps. {LEAP_REMEDY}"
+            if self.job.scheme:
+                faster = 'a larger tau_max, with scheme = "implicit" if the network is stiff.'
             return (
                 f"A path reached {limit} {scene}. If the model does not grow without bound, "
-                f"raise max_steps or use {faster}."
+                f"raise max_steps or use {faster}"
             )
         if fault == lanes.PAIR_LIMIT:
             return (

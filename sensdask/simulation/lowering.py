@@ -276,7 +276,9 @@ def _leap(job: Job, dynamics: Dynamics, rates: list[Expr], has_alarms: bool, var
         epsilon=job.settings.get("epsilon", math.nan),
         time_left=sub(apply("min", end, _ALARM) if has_alarms else end, _NOW),
     )
-    return SCHEMES[str(job.scheme)].leap(dynamics, rates, settings)
+    leap = SCHEMES[str(job.scheme)].leap
+    assert leap is not None
+    return leap(dynamics, rates, settings)
 
 
 def _changes(changes: list[tuple[int, int, float]], channels: int) -> Changes:

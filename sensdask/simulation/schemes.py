@@ -14,6 +14,8 @@ from sensdask.symbolic.bounds import bounds
 from sensdask.symbolic.derivative import KINKS, STEPS, derivative
 from sensdask.symbolic.expr import COMPARISONS, ONE, ZERO, Expr, const, symbol, walk
 
+IMPLICIT = "implicit"  # its rates depend on the draws, so it is in lockstep/implicit.py
+
 _FEW = 10  # firings: a count this close to 0 is critical, and a leap over fewer does not pay
 _SHARE_OF_MARGIN = 0.2  # of the way to a threshold, that one leap may go in mean or in spread
 
@@ -35,7 +37,7 @@ class LeapSettings:
 
 @dataclass(frozen=True)
 class Scheme:
-    leap: Callable[[Dynamics, list[Expr], LeapSettings], Leap]
+    leap: Callable[[Dynamics, list[Expr], LeapSettings], Leap] | None  # None: not by the kernels
     needs_tau_max: bool = True
     uses_epsilon: bool = False
 
@@ -170,4 +172,5 @@ SCHEMES = {
     "euler": Scheme(euler),
     "midpoint": Scheme(midpoint),
     "adaptive": Scheme(adaptive, needs_tau_max=False, uses_epsilon=True),
+    IMPLICIT: Scheme(None),
 }

@@ -33,7 +33,7 @@ def _as_number(test: Callable[..., Any]) -> Callable[..., Any]:
     return lambda *args: test(*args).astype(np.float64)
 
 
-_NUMPY: dict[str, Callable[..., Any]] = {
+NUMPY: dict[str, Callable[..., Any]] = {
     "add": lambda *terms: reduce(np.add, terms),
     "mul": lambda *factors: reduce(np.multiply, factors),
     "div": np.divide,
@@ -129,7 +129,7 @@ def _folded(op: str, *args: Expr) -> Expr:
     if any(arg.op != "const" for arg in args):
         return Expr(op, args)
     with np.errstate(all="ignore"):
-        return const(_NUMPY[op](*(np.float64(arg.value) for arg in args)))
+        return const(NUMPY[op](*(np.float64(arg.value) for arg in args)))
 
 
 _CONSTRUCTORS: dict[str, Callable[..., Expr]] = {
@@ -184,7 +184,7 @@ def evaluate(expr: Expr, values: Mapping[str, Any], time: Any = 0.0) -> Any:
     with np.errstate(all="ignore"):
         for node in walk(expr):
             if node.args:
-                known[node] = _NUMPY[node.op](*(known[arg] for arg in node.args))
+                known[node] = NUMPY[node.op](*(known[arg] for arg in node.args))
             elif node.op == "const":
                 known[node] = np.float64(node.value)
             else:

@@ -90,6 +90,7 @@ def test_the_results_tell_what_the_registry_knows_of_each_method():
         aux_tau_max=0.25,
         h=0.01,
         samples=200,
+        atol=1e-12,
         **COMMON,
     )
     table = sd.to_table(results, distinct=True).set_index("method")

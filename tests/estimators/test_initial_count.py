@@ -29,7 +29,7 @@ def assert_close(estimate, stderr, truth):
 
 @pytest.mark.filterwarnings("ignore:A notable share")
 def test_every_method_gives_the_effect_of_one_more(sweep):
-    results = sweep(methods=list(ESTIMATORS), tau_max=0.5, times=[1, 2])
+    results = sweep(methods=list(ESTIMATORS), tau_max=0.5, times=[1, 2], atol=1e-12)
     leaps = results.method.str.startswith("tau")
     survival = xr.where(leaps, 0.75 ** (2 * results.time), np.exp(-results.time / 2))
     exact = results.where(~leaps, drop=True)

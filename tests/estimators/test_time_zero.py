@@ -6,7 +6,9 @@ import pytest
 import sensdask as sd
 from sensdask.estimators.registry import ESTIMATORS
 
-MODEL = "=> X; k\nX => ; g*X\nat (X < 5), t0 = false: Y = 7\nspecies Y = 0; X = 3; k = 2; g = 0.5"
+MODEL = (
+    "=> X; k\nX => ; g*X\nat (time < 5), t0 = false: Y = 7\nspecies Y = 0; X = 3; k = 2; g = 0.5"
+)
 
 
 @pytest.mark.parametrize("times", [[0], [0, 1, 2]])
@@ -20,6 +22,7 @@ def test_every_method(client, times):
         tau_max=0.02,
         h=0.5,
         samples=3000,
+        atol=1e-12,  # which multilevel needs, and no method meets
         seed=1,
         client=client,
         progress=False,

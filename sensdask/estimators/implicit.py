@@ -1,0 +1,175 @@
+"""`simulate` and `tauipa` with implicit leaps, for stiff networks.
+
+Implicit leaps get the means of fast species right and damp their noise. So an output must be
+linear in the counts, and the pilot checks that the lost noise hardly moves any rate.
+"""
+
+from functools import lru_cache
+from threading import Event
+
+import numpy as np
+from numpy.random import Generator, SeedSequence, default_rng
+
+from sensdask.errors import SimulationError
+from sensdask.estimators.guided.blas import one_thread
+from sensdask.estimators.lockstep import Problem, placement, unseen_routes
+from sensdask.simulation.faults import StepLimitError
+from sensdask.simulation.job import JOBS_CACHED, Job
+from sensdask.simulation.lockstep.bundle import Bundle, Starts
+from sensdask.simulation.lockstep.chain import Gradients
+from sensdask.simulation.lockstep.grid import TimeGrid
+from sensdask.simulation.lockstep.implicit import ImplicitWalk, Solver
+from sensdask.simulation.survey import block_size
+from sensdask.stats.moments import Floats, Moments
+from sensdask.stats.tally import Tally
+from sensdask.stats.tuning import Tuning
+from sensdask.symbolic.derivative import KINKS, STEPS, derivative
+from sensdask.symbolic.expr import walk
+
+_SURVEYED_PATHS, _SURVEYED_STEPS = 32, 32
+_MOST_GROWTH = 0.5  # e-foldings in a leap; at 1 the leap's equation is singular
+_MOST_RATE_ERROR = 0.02
+_REMEDY = 'Use exact paths (auto), multilevel, or scheme = "adaptive".'
+
+
+class Setup:
+    def __init__(self, job: Job) -> None:
+        self.problem = Problem.of(job, "The implicit scheme", whole_counts=False)
+        self.chain, longest = self.problem.chain, job.settings["tau_max"]
+        _check_outputs(self.problem)
+        if job.settings.get("aux_tau_max", longest) != longest:
+            raise SimulationError(
+                "With the implicit scheme, pairs take the steps of the main paths. Leave "
+                "aux_tau_max out."
+            )
+        if job.times[-1] / longest > job.max_steps:
+            raise StepLimitError(
+                f"A path would pass the step limit, max_steps = {job.max_steps:,}. Raise it, or "
+                "use a larger tau_max."
+            )
+        self.solver = Solver(self.chain)
+        self.grid = TimeGrid.of(self.chain.stops, longest, job.times)
+        self.pairs = max(round(job.settings.get("M0", 1)), 1) if job.thetas else 0
+
+    def begin(self, starts: Starts, rng: Generator) -> ImplicitWalk:
+        return ImplicitWalk(self.solver, Bundle(self.chain, self.grid, starts), rng)
+
+
+set_up = lru_cache(JOBS_CACHED)(Setup)
+
+
+def _check_outputs(problem: Problem) -> None:
+    network, dynamics = problem.job.network, problem.chain.dynamics
+    moving = {name for channel in network.channels for name in channel.change}
+    for name, written in problem.job.outputs.items():
+        output = dynamics.with_numbers(written)
+        bends = any(n.op in (*STEPS, *KINKS) and n.symbols & moving for n in walk(output))
+        if bends or any(derivative(output, x).symbols & moving for x in output.symbols & moving):
+            raise SimulationError(
+                f"Output {name} is not linear in the counts. Implicit leaps damp the noise of "
+                f"fast reactions, so its mean would come out wrong. {_REMEDY}"
+            )
+
+
+def _survey(setup: Setup, rng: Generator, stop: Event) -> Floats:
+    """The expected firings by (channel, step), from paths that show whether the scheme is sound."""
+    chain, grid, gradients = setup.chain, setup.grid, setup.chain.law_gradients
+    curvatures = Gradients(chain, gradients.exprs)
+    channel, one = gradients.rows[curvatures.rows], gradients.species[curvatures.rows]
+    paths, errors = setup.begin(Starts.none(_SURVEYED_PATHS), rng), np.zeros(chain.channels)
+    firings = np.zeros(chain.channels)
+    for step in range(grid.steps):
+        time, span, state = grid.begins[step], grid.spans[step], paths.bundle.state
+        is_surveyed = step % -(-grid.steps // _SURVEYED_STEPS) == 0
+        if is_surveyed:
+            growth = np.linalg.eigvals(chain.jacobians(state[:, :4], time)).real.max()
+            if growth * span > _MOST_GROWTH:
+                raise SimulationError(
+                    f"At time {time:.6g} the counts grow at a rate of {growth:.3g}, which implicit "
+                    f"leaps of {span:.3g} cannot follow. Lower tau_max well below "
+                    f"{_MOST_GROWTH / growth:.2g}, or use multilevel."
+                )
+        paths.leap(step, stop)
+        if is_surveyed:
+            # A species loses about the share of its Poisson noise that one leap damps twice over.
+            identity = np.eye(chain.species)
+            damped = identity - np.linalg.inv(identity - span * chain.jacobians(state, time))
+            lost = np.abs(np.einsum("pij,pji->ip", damped, damped)) * state[: chain.species]
+            covariances = np.sqrt(lost[one] * lost[curvatures.species])
+            shifts = np.abs(curvatures(state, time)) * covariances / 2
+            errors += span * np.bincount(channel, shifts.mean(axis=1), chain.channels)
+            firings += span * chain.rates(state, time).mean(axis=1)
+    shares = errors / np.where(firings > 0, firings, np.inf)
+    if shares.max(initial=0) > _MOST_RATE_ERROR:
+        raise SimulationError(
+            f"The rate of reaction {chain.job.network.channels[shares.argmax()].name} depends on "
+            "the noise of fast species with few molecules. Implicit leaps damp that noise, which "
+            f"could change the rate by {shares.max():.0%}. {_REMEDY}"
+        )
+    return paths.bundle.firings
+
+
+def prepare(job: Job, seed: SeedSequence, stop: Event) -> Tuning:
+    setup, rng = set_up(job), default_rng(seed)
+    problem, chain, grid = setup.problem, setup.chain, setup.grid
+    problem.rehearse(seed, stop)
+    controlled = False
+
+    def walk_pairs(starts: Starts) -> Bundle:
+        """With the noise taken off the differences, if that leaves less variance."""
+        nonlocal controlled
+        paths = setup.begin(starts, rng).finish(stop)
+        bundle = paths.bundle
+        plain, less = (
+            ((bundle.weights.sum(axis=0) * differences) ** 2).sum(axis=-1)
+            for differences in (bundle.differences, bundle.differences - paths.noise)
+        )
+        controlled = bool(np.all((less <= 2 * plain) | (plain == 0)))
+        bundle.differences -= controlled * paths.noise
+        return bundle
+
+    with one_thread():
+        firings = _survey(setup, rng, stop)
+        unseen = unseen_routes(
+            problem, grid, firings, lambda starts: setup.begin(starts, rng).finish(stop).bundle, rng
+        )
+        mass = placement(problem, grid, walk_pairs, rng)
+        if problem.added:
+            walk_pairs(Starts.at_once(256, 1))
+    work = grid.steps * (1 + setup.pairs) * (30 * chain.channels + 10 * chain.species**2)
+    size = block_size(job, max(work, 1) / 4, copies=3)
+    arrays = {"mass": mass, "controlled": np.array(float(controlled))}
+    return Tuning(size, problem.outputs.certain, arrays, unseen=unseen)
+
+
+def sample(job: Job, tuning: Tuning, samples: int, seed: SeedSequence, stop: Event) -> Tally:
+    setup, rng = set_up(job), default_rng(seed)
+    sizes = setup.problem.batches(samples, setup.pairs, setup.chain.species**2)
+    with one_thread():
+        tallies = [_batch(setup, tuning, size, rng, stop) for size in sizes]
+    return sum(tallies[1:], tallies[0])
+
+
+def _batch(setup: Setup, tuning: Tuning, samples: int, rng: Generator, stop: Event) -> Tally:
+    problem, grid = setup.problem, setup.grid
+    starts = problem.starts(grid, tuning.arrays["mass"], samples, setup.pairs, rng)
+    paths = setup.begin(starts, rng).finish(stop)
+    bundle = paths.bundle
+    moments = {"expectation": Moments.of(bundle.outputs[: problem.outputs.count])}
+    main, auxiliary = np.split(bundle.clamped, [samples])
+    sums: dict[str, Floats | float] = {
+        "leaps": samples * grid.steps + 2 * np.sum(grid.steps - np.floor(starts.position)),
+        "clamped_leaps": bundle.clamped.sum(),
+        "paths": samples,
+        "clamped_paths": float(np.count_nonzero(main)),
+        "auxiliaries": len(auxiliary),
+        "clamped_auxiliaries": float(np.count_nonzero(auxiliary)),
+    }
+    if problem.job.thetas:
+        if tuning.arrays["controlled"]:
+            bundle.differences -= paths.noise
+        values, evidence = problem.completed(bundle.terms(), bundle.outputs)
+        moments["sensitivity"] = Moments.of(values).resting_on(evidence.sum(axis=-1))
+        interval = np.searchsorted(list(grid.slot_after), np.floor(starts.position))
+        sums["pairs"] = np.bincount(interval, minlength=len(problem.job.times))[None].astype(float)
+    return Tally(samples, moments, sums)

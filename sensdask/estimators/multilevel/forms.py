@@ -1,0 +1,70 @@
+"""The two estimators of a level: τIPA, which suits any counts, and the guided form."""
+
+from threading import Event
+
+import numpy as np
+from numpy.random import Generator
+
+from sensdask.estimators.lockstep import Problem
+from sensdask.estimators.multilevel.coupling import Drawn, Form, run_alone, run_coupled
+from sensdask.estimators.multilevel.guide import GuidedBundle, guide_for
+from sensdask.simulation.lockstep.bundle import Bundle
+from sensdask.simulation.lockstep.grid import TimeGrid
+from sensdask.stats.moments import Floats
+
+_FEWEST_PAIRS, _MOST_PAIRS = 6, 32
+
+
+def _column_work(problem: Problem) -> float:
+    return 15.0 * problem.chain.channels + 3.0 * problem.chain.species
+
+
+class PairsForm:
+    name = "ipa"
+
+    def __init__(self, problem: Problem, step: float, mass: Floats) -> None:
+        self._problem, self._mass = problem, mass
+        self._grid = TimeGrid.of(problem.chain.stops, step, problem.job.times)
+        self.pairs = int(np.clip(2 * mass.any(axis=1).sum(), _FEWEST_PAIRS, _MOST_PAIRS))
+        self.step_work = (1 + 1.5 * self.pairs) * _column_work(problem)
+
+    def begin(self, levels: list[int], samples: int, rng: Generator) -> list[Bundle]:
+        starts = self._problem.starts(self._grid, self._mass, samples, self.pairs, rng)
+        return [
+            Bundle(self._problem.chain, self._grid.halved(n), starts, n, 1 << n - min(levels))
+            for n in levels
+        ]
+
+
+class GuidedForm:
+    name, pairs = "guided", 0
+
+    def __init__(self, problem: Problem, step: float) -> None:
+        self._chain, self._step, job = problem.chain, step, problem.job
+        cells = len(job.outputs) * len(job.times)
+        self.step_work = _column_work(problem) + len(job.thetas) * 4 * (
+            cells + self._chain.channels
+        )
+
+    def begin(self, levels: list[int], samples: int, rng: Generator) -> list[Bundle]:
+        return [GuidedBundle(guide_for(self._chain, self._step, n), samples) for n in levels]
+
+
+def draw(
+    problem: Problem, form: Form, levels: list[int], samples: int, rng: Generator, stop: Event
+) -> Drawn:
+    """`levels` is one level, or one and the level below."""
+    parts = []
+    for size in problem.batches(samples, form.pairs):
+        sides = form.begin(levels, size, rng)
+        if len(sides) == 1:
+            run_alone(sides[0], rng, stop)
+        else:
+            run_coupled(sides[0], sides[1], rng, stop)
+        found = [problem.completed(side.terms(), side.outputs) for side in sides]
+        fine, *coarse = (
+            np.concatenate([values, side.outputs[None, : problem.outputs.count]])
+            for (values, _), side in zip(found, sides, strict=True)
+        )
+        parts.append((fine, coarse[0] if coarse else np.zeros_like(fine), found[0][1]))
+    return Drawn(*(np.concatenate(arrays, axis=-1) for arrays in zip(*parts, strict=True)))

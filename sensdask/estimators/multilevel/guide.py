@@ -1,0 +1,137 @@
+"""The guided identity for a chain of Euler leaps, which needs no pairs. For large counts.
+
+In leap n a channel fires N times with mean λτ. Its surprise is M = N - λτ, and the score is
+dZ = Σₖ (∂λₖ/λₖ) Mₖ. Let v_n be linear in the counts, with v = f at the end, and let w be the change
+in it from one firing. Whatever v is, the sensitivity is the mean of
+
+    Σ_n τ ∂λ·w  +  Σ_n Z_n (v_{n+1} - v_n - w·M).
+
+Here v is the adjoint of this very chain without its noise. The bracket is then of second order
+in the noise, as it must be: Z grows as the root of the number of firings.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+
+from sensdask.estimators.lockstep import Problem
+from sensdask.model.likelihood import is_flat_where_zero
+from sensdask.simulation.lockstep.bundle import Bundle, Starts
+from sensdask.simulation.lockstep.chain import Chain, Gradients
+from sensdask.simulation.lockstep.grid import TimeGrid
+from sensdask.stats.moments import Floats
+from sensdask.symbolic.derivative import KINKS, STEPS
+from sensdask.symbolic.expr import walk
+
+_FEWEST_FIRINGS = 100  # of each channel in a path
+_MOST_ADJOINTS = 2**16  # numbers, on the coarsest level
+# τ has the same mean as M²/λ. A share of that keeps a linear network's samples from being all
+# equal, which would count as no evidence.
+_SAMPLED_SHARE = 0.05
+
+
+def may_guide(problem: Problem, firings: Floats) -> bool:
+    """Whether the score is valid, and no rare or abrupt thing can hide from a pilot."""
+    job, chain = problem.job, problem.chain
+    formulas = [*job.outputs.values(), *(channel.propensity for channel in job.network.channels)]
+    abrupt = (n for n in walk(*formulas) if n.op in (*STEPS, *KINKS))
+    size = len(job.outputs) * len(job.times) * chain.species * firings.shape[1]
+    return bool(
+        chain.entries
+        and size <= _MOST_ADJOINTS
+        and firings.sum(axis=1).min() >= _FEWEST_FIRINGS
+        and not any(node.symbols & job.network.species.keys() for node in abrupt)
+        and all(
+            is_flat_where_zero(job.thetas[entry.theta], entry.channel, chain.dynamics)
+            for entry in chain.entries
+        )
+    )
+
+
+@dataclass(frozen=True)
+class Guide:
+    chain: Chain
+    grid: TimeGrid
+    centres: Floats  # (step, species, 1): the counts after each step, before any event
+    outputs: Floats  # (output, time, 1): at the noiseless path
+    adjoints: Floats  # (step, cell, species): the gradient of v there
+
+
+@lru_cache(16)
+def guide_for(chain: Chain, coarsest_step: float, level: int) -> Guide:
+    job, size = chain.job, chain.species
+    grid = TimeGrid.of(chain.stops, coarsest_step, job.times).halved(level)
+    gradients = Gradients(chain, [chain.dynamics.with_numbers(f) for f in job.outputs.values()])
+    state, count = chain.start(1), len(job.outputs)
+    states, centres = np.empty((len(state), grid.steps)), np.empty((grid.steps, size, 1))
+    outputs, seeds, jumps = np.zeros((count, len(job.times), 1)), {}, {}
+    for step, (time, span) in enumerate(zip(grid.begins, grid.spans, strict=True)):
+        states[:, step] = state[:, 0]
+        drift = chain.changes @ chain.rates(state, time)
+        centres[step] = state[:size] = np.maximum(state[:size] + span * drift, 0.0)
+        if step in grid.stop_after and job.network.events:
+            jumps[step] = _through_events(chain, state, grid.stop_after[step])
+        if (slot := grid.slot_after.get(step)) is not None:
+            outputs[:, slot] = chain.recorded(state, grid.stop_after[step])[:count]
+            seeds[step] = gradients.dense(state, grid.stop_after[step])[0]
+
+    adjoint, adjoints = np.zeros((*outputs.shape[:2], size)), []
+    for step in reversed(range(grid.steps)):
+        if step in seeds:
+            adjoint[:, grid.slot_after[step]] = seeds[step]
+        if step in jumps:
+            adjoint = adjoint @ jumps[step]
+        adjoints.append(adjoint.reshape(-1, size))
+        jacobian = chain.jacobians(states[:, step, None], grid.begins[step])[0]
+        adjoint = adjoint + grid.spans[step] * adjoint @ jacobian
+    return Guide(chain, grid, centres, np.nan_to_num(outputs), np.array(adjoints[::-1]))
+
+
+def _through_events(chain: Chain, state: Floats, time: float) -> Floats:
+    """Move the noiseless state in place, and give the Jacobian of that move."""
+    size = chain.species
+    whole = np.repeat(state, size + 1, axis=1)
+    whole[:size] = np.round(whole[:size])
+    fraction, nudges = state[:size] - whole[:size, :1], np.ceil(whole[:size, 0] / 100 + 1)
+    whole[:size, 1:] += np.diag(nudges)
+    chain.settle(whole, time, checked=False)
+    jacobian = (whole[:size, 1:] - whole[:size, :1]) / nudges
+    state[:] = whole[:, :1]
+    state[:size] = np.maximum(state[:size] + jacobian @ fraction, 0.0)
+    return jacobian
+
+
+class GuidedBundle(Bundle):
+    """Main paths alone, which add up the identity's terms as they go."""
+
+    def __init__(self, guide: Guide, samples: int) -> None:
+        super().__init__(guide.chain, guide.grid, Starts.none(samples))
+        thetas, cells = len(guide.chain.job.thetas), guide.adjoints.shape[1]
+        self._guide, self._score = guide, np.zeros((thetas, 1, samples))
+        self._value, self._terms = np.zeros((cells, samples)), np.zeros((thetas, cells, samples))
+
+    def leap(self, step: int, counts: Floats) -> None:
+        chain, guide, span = self.chain, self._guide, self.grid.spans[step]
+        slopes = chain.slopes(self.state, self.grid.begins[step])
+        surprise = counts - span * self.rates
+        relative = surprise / np.maximum(self.rates, 1e-300)
+        weights = guide.adjoints[step] @ chain.changes
+        self._score += (slopes * relative).sum(axis=1, keepdims=True)
+        exposure = (1 - _SAMPLED_SHARE) * span + _SAMPLED_SHARE * surprise * relative
+        self._terms += weights @ (slopes * exposure)
+
+        ends = self.state[: chain.species] + chain.changes @ counts
+        value = guide.adjoints[step] @ (ends - guide.centres[step])
+        self.move(step, counts)
+        carried = value
+        if (slot := self.grid.slot_after.get(step)) is not None:
+            ended = slice(slot, None, len(chain.job.times))
+            value[ended] = self.outputs[: len(guide.outputs), slot] - guide.outputs[:, slot]
+            carried = value.copy()
+            carried[ended] = 0.0
+        self._terms += self._score * (value - self._value - weights @ surprise)
+        self._value = carried
+
+    def terms(self) -> Floats:
+        return self._terms.reshape(len(self._terms), *self._guide.outputs.shape[:2], -1)

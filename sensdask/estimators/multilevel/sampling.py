@@ -1,0 +1,53 @@
+"""A block of `multilevel`.
+
+Each sample draws its level l with chance p_l, and is Σ_j m_j + (Y_l - m_l) / p_l, where m are the
+pilot's means. It has the mean of the whole ladder and the variance of a fixed allocation. But such
+samples are independent and alike, so they merge, stop and are judged as those of any method.
+"""
+
+from threading import Event
+
+import numpy as np
+from numpy.random import SeedSequence, default_rng
+
+from sensdask.estimators.guided.blas import one_thread
+from sensdask.estimators.multilevel.coupling import Form
+from sensdask.estimators.multilevel.forms import GuidedForm, PairsForm, draw
+from sensdask.estimators.multilevel.tuning import problem_of, tune
+from sensdask.simulation.job import Job
+from sensdask.stats.moments import Moments
+from sensdask.stats.tally import Tally
+from sensdask.stats.tuning import Tuning
+
+
+def prepare(job: Job, seed: SeedSequence, stop: Event) -> Tuning:
+    problem = problem_of(job)
+    problem.rehearse(seed, stop)
+    with one_thread():
+        return tune(problem, default_rng(seed), stop)
+
+
+def sample(job: Job, tuning: Tuning, samples: int, seed: SeedSequence, stop: Event) -> Tally:
+    problem, arrays, rng = problem_of(job), tuning.arrays, default_rng(seed)
+    step, shares, means = float(arrays["step"]), arrays["shares"], arrays["means"]
+    is_guided = tuning.choices[0] == GuidedForm.name
+    form: Form = (
+        GuidedForm(problem, step) if is_guided else PairsForm(problem, step, arrays["mass"])
+    )
+    rungs = np.searchsorted(shares.cumsum()[:-1], rng.random(samples))
+    centres = (arrays["weights"] * means).sum(axis=1)[..., None]
+    tallies = []
+    for rung, count in zip(*np.unique(rungs, return_counts=True), strict=True):
+        level = int(arrays["levels"][rung])
+        with one_thread():
+            drawn = draw(problem, form, [level, level - 1][: 1 + bool(rung)], count, rng, stop)
+        surprise = (drawn.fine - drawn.coarse - means[rung, ..., None]) / shares[rung]
+        value, bias = centres + arrays["weights"][:, rung, ..., None] * surprise
+        moments = {
+            "sensitivity": Moments.of(value[:-1]).resting_on(drawn.evidence.sum(axis=-1)),
+            "bias": Moments.of(bias[:-1]),
+            "expectation": Moments.of(value[-1]),
+            "expectation_bias": Moments.of(bias[-1]),
+        }
+        tallies.append(Tally(int(count), moments))
+    return sum(tallies[1:], tallies[0])

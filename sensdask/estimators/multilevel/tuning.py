@@ -1,0 +1,141 @@
+"""The pilot of each stage of `multilevel`.
+
+A stage ends with four times the samples of the one before. Its ladder is just long enough for the
+bias to be small beside the standard error then. The tolerance has no say, so a job that is resumed
+with a tighter one equals a fresh job. The bias of the early samples fades as their share does.
+"""
+
+import math
+from collections.abc import Callable
+from functools import lru_cache
+from threading import Event
+
+import numpy as np
+from numpy.random import Generator
+
+from sensdask.errors import SimulationError, ThetaError
+from sensdask.estimators.lockstep import Problem, placement, unseen_routes
+from sensdask.estimators.multilevel.base import coarsest_step
+from sensdask.estimators.multilevel.coupling import Form, run_alone
+from sensdask.estimators.multilevel.forms import GuidedForm, PairsForm, draw
+from sensdask.estimators.multilevel.guide import may_guide
+from sensdask.estimators.multilevel.ladder import Ladder, Rung
+from sensdask.estimators.settings import SETTINGS
+from sensdask.simulation.job import JOBS_CACHED, Job
+from sensdask.simulation.lockstep.bundle import Bundle, Starts
+from sensdask.simulation.lockstep.grid import TimeGrid
+from sensdask.stats.tuning import Tuning
+
+_FIRST_STAGE, _GROWTH = 4096, 4  # in samples
+_FEWEST_IN_BLOCK, _BLOCK_WORK, _BLOCK_VALUES = 1024, 1e9, 2**22
+_STEP_OVERHEAD = 5e4  # the work of Python in a leap, however few the paths
+_FEWEST_IN_PILOT = 48
+_MOST_STEPS = 2**16
+_BIAS_OF_STDERR = 0.5
+# However small the noise, the first stage seeks no less bias than this share of the estimate, or
+# than its part of that while paths are shorter than these steps.
+_FIRST_BIAS, _SHORT_PATH = 0.003, 2048
+
+
+@lru_cache(JOBS_CACHED)
+def problem_of(job: Job) -> Problem:
+    return Problem.of(job, "Method multilevel", whole_counts=True)
+
+
+def tune(problem: Problem, rng: Generator, stop: Event) -> Tuning:
+    job, chain = problem.job, problem.chain
+    pilot_paths = job.settings.get("pilot_paths", SETTINGS["pilot_paths"].default)
+    step, firings = coarsest_step(chain, rng, stop)
+    grid = TimeGrid.of(chain.stops, step, job.times)
+    if 4 * grid.steps > job.max_steps:
+        raise SimulationError(
+            f"Method multilevel needs paths of at least {4 * grid.steps:,} leaps here, which is "
+            f"past the step limit, max_steps = {job.max_steps:,}. Raise max_steps."
+        )
+
+    def walk(starts: Starts) -> Bundle:
+        return run_alone(Bundle(chain, grid.halved(1), starts, 1), rng, stop)
+
+    def measure(form: Form, level: int) -> Rung:
+        paths = pilot_paths * 2 ** (job.stage + (1 - level) / 2)
+        samples = max(int(paths), _FEWEST_IN_PILOT)
+        return Rung.of(draw(problem, form, [level, level - 1], samples, rng, stop))
+
+    mass = placement(problem, grid, walk, rng)
+    forms: list[Form] = [PairsForm(problem, step, mass)]
+    forms += [GuidedForm(problem, step)] if may_guide(problem, firings) else []
+    form, second = _cheapest({form: measure(form, 2) for form in forms})
+    samples = max(_FIRST_STAGE, _GROWTH * job.drawn)
+    rungs = [measure(form, 1), second]
+    ladder = _climb(job, rungs, lambda level: measure(form, level), grid.steps, samples)
+
+    work = float(ladder.shares @ ladder.works) * grid.steps * form.step_work
+    overhead = _STEP_OVERHEAD * grid.steps * ladder.works.sum()
+    size = min(
+        max(_BLOCK_WORK, 4 * overhead) / max(work, 1.0),
+        _BLOCK_VALUES / ladder.bias.size,
+        samples / 4,
+    )
+    size = max(2 ** int(math.log2(max(size, 1))), _FEWEST_IN_BLOCK)
+    arrays = {
+        "step": np.array(step),
+        "levels": np.arange(ladder.coarsest, ladder.finest + 1.0),
+        "shares": ladder.shares,
+        "means": ladder.means,
+        "weights": np.array([ladder.weights, ladder.bias_weights]),
+        "mass": mass,
+    }
+    return Tuning(
+        size,
+        problem.outputs.certain,
+        arrays,
+        (form.name,) * len(job.thetas),
+        unseen_routes(problem, grid, firings, walk, rng),
+        until=job.drawn + math.ceil((samples - job.drawn) / size) * size,
+        next_stage=job.stage + 1,
+    )
+
+
+def _cheapest(pilots: dict[Form, Rung]) -> tuple[Form, Rung]:
+    """By the work that the least precise estimate would take."""
+    rungs = list(pilots.values())
+    sizes = np.min([rung.below.mean**2 + 9 * rung.below.stderr**2 for rung in rungs], axis=0)
+
+    def cost(form: Form) -> float:
+        variance = pilots[form].below.variance + 8 * pilots[form].correction.variance
+        relative = (variance / np.where(sizes > 0, sizes, np.inf))[:-1]
+        return form.step_work * float(np.nan_to_num(relative, nan=np.inf).max())
+
+    best = min(pilots, key=cost)
+    return best, pilots[best]
+
+
+def _climb(
+    job: Job, rungs: list[Rung], measure: Callable[[int], Rung], steps: int, samples: int
+) -> Ladder:
+    """Add levels until the bias is small enough, or their paths would be too long."""
+    while True:
+        ladder = Ladder(rungs, samples)
+        least = (
+            _FIRST_BIAS * _FIRST_STAGE / samples * min((steps << ladder.finest) / _SHORT_PATH, 1)
+        )
+        allowed = np.maximum(
+            _BIAS_OF_STDERR * np.sqrt(ladder.variance / samples),
+            least * np.abs(rungs[-1].estimate),
+        )
+        too_biased = (ladder.bias > allowed)[:-1]
+        if not too_biased.any():
+            return ladder
+        if steps << ladder.finest + 1 > min(job.max_steps, _MOST_STEPS):
+            break
+        rungs.append(measure(ladder.finest + 1))
+    for theta, output, time in np.argwhere(too_biased & ladder.diverges[:-1])[:1]:
+        remedy = "Raise max_steps, or shorten" if job.max_steps < _MOST_STEPS else "Shorten"
+        raise ThetaError(
+            f"The levels of multilevel do not converge for d {list(job.outputs)[output]} / d "
+            f"{job.thetas[theta]} at time {job.times[time]:g}: with {steps << ladder.finest:,} "
+            f"leaps, halving the step still changes it as much as before. {remedy} the time, or "
+            "use auto.",
+            [job.thetas[theta]],
+        )
+    return ladder

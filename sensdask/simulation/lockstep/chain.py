@@ -1,0 +1,190 @@
+"""A job's network as functions of an array of states, which has a column for each path."""
+
+import math
+from functools import cached_property
+from typing import NoReturn
+
+import numpy as np
+
+from sensdask.errors import SimulationError
+from sensdask.kernels import lanes
+from sensdask.kernels.events import MOST_ROUNDS
+from sensdask.kernels.numba_support.simd import GROUP
+from sensdask.model.dynamics import Dynamics
+from sensdask.model.event_rules import LAST_TIME, NEXT_TIME, event_rules
+from sensdask.model.network import LARGEST_COUNT
+from sensdask.model.structure import initial_state
+from sensdask.simulation.faults import raise_fault
+from sensdask.simulation.job import Job
+from sensdask.simulation.lockstep.inputs import inputs_of, resolving
+from sensdask.simulation.lockstep.limits import check_network
+from sensdask.simulation.lowering import Entry, lower
+from sensdask.stats.moments import Floats
+from sensdask.symbolic.derivative import derivative
+from sensdask.symbolic.expr import TIME, ZERO, Expr
+from sensdask.symbolic.tape import IntList
+from sensdask.symbolic.timing import next_change, read_at
+from sensdask.symbolic.vectorized import Formulas
+
+_MOST_STOPS = 2**14
+
+
+class Chain:
+    """`who` names the method or scheme in messages. `recorded` begins with the outputs."""
+
+    def __init__(
+        self,
+        job: Job,
+        dynamics: Dynamics,
+        recorded: list[Expr],
+        entries: list[Entry],
+        who: str,
+        whole_counts: bool,
+    ) -> None:
+        check_network(dynamics, who, whole_counts)
+        self.job, self.dynamics, self.entries, self.who = job, dynamics, entries, who
+        network, rules = job.network, event_rules(dynamics, job.times)
+        initial = initial_state(network) | rules.memory
+        self.names, self._initial = list(initial), np.array(list(initial.values()), float)
+        self.species, self.channels = len(network.species), len(network.channels)
+        changes = [[c.change.get(name, 0) for c in network.channels] for name in network.species]
+        self.changes = np.array(changes, float).reshape(self.species, self.channels)
+        self.recorded = self.formulas([dynamics.with_numbers(output) for output in recorded])
+        self.recorded_count = len(recorded)
+        self._rates = self.formulas([dynamics.rate(k, False) for k in range(self.channels)])
+        self._slopes = self.formulas([entry.slope for entry in entries])
+        self._slope_cells = [e.theta for e in entries], [e.channel for e in entries]
+        self.law_gradients = Gradients(self, dynamics.laws)
+
+        names = [*self.names, LAST_TIME.name, NEXT_TIME.name]
+        alarm = next_change([*rules.triggers, *dynamics.laws])
+        self._alarm, self._unsettled = Formulas([alarm], names), Formulas([rules.unsettled], names)
+        self._round = Formulas([rules.invalid, *rules.updates.values()], names)
+        self._updated = [self.names.index(name) for name in rules.updates]
+
+    def formulas(self, exprs: list[Expr]) -> Formulas:
+        return Formulas([read_at(expr, TIME) for expr in exprs], self.names)
+
+    def start(self, paths: int, one_more: str | None = None) -> Floats:
+        state = np.repeat(self._initial[:, None], paths, axis=1)
+        if one_more:
+            state[self.names.index(one_more)] += 1
+        self.settle(state, 0.0)
+        return state
+
+    @cached_property
+    def stops(self) -> Floats:
+        """From 0 to the last time. They are the same on every path, so one at rest finds them."""
+        state, times, stops = self.start(1), self.job.times, [0.0]
+        most = _MOST_STOPS + len(times)
+        while (now := stops[-1]) < times[-1] and len(stops) <= most:
+            alarm = self._alarm(self._with_bracket(state, now), now).item()
+            stops.append(min(times[np.searchsorted(times, now, "right")], alarm))
+            self.settle(state, stops[-1], checked=False)
+        found = np.array(stops)
+        for part in inputs_of([*self.dynamics.laws, *(entry.slope for entry in self.entries)]):
+            found = resolving(found, part, most)
+        if len(found) > most:
+            raise SimulationError(
+                f"{self.who} would need more than {_MOST_STOPS:,} stops for timed events and for "
+                'rates that vary with time. Shorten the time, or use auto or scheme = "adaptive".'
+            )
+        return found
+
+    def rates(self, state: Floats, time: float) -> Floats:
+        """A negative one, which an overshoot may bring about, counts as 0."""
+        rates = self._rates(state, time)
+        if not math.isfinite(rates.sum()):
+            self.fail(lanes.BAD_RATE, state, ~np.isfinite(rates.sum(axis=0)), time)
+        return np.maximum(rates, 0.0, out=rates)
+
+    def slopes(self, state: Floats, time: float) -> Floats:
+        """Of the rates, by (theta, channel, path)."""
+        found = self._slopes(state, time)
+        if not math.isfinite(found.sum()):
+            self.fail(lanes.BAD_SLOPE, state, ~np.isfinite(found.sum(axis=0)), time)
+        slopes = np.zeros((len(self.job.thetas), self.channels, state.shape[1]))
+        slopes[self._slope_cells] = found
+        return slopes
+
+    def jacobians(self, state: Floats, time: float) -> Floats:
+        """Of the rate equations, by (path, species, species)."""
+        return self.changes @ self.law_gradients.dense(state, time)
+
+    def land(self, state: Floats, fired: Floats, time: float) -> IntList:
+        """Add the firings in place, and return the paths that overshot and had some taken back."""
+        counts = state[: self.species]
+        counts += self.changes @ fired
+        if max(counts.max(initial=0), fired.max(initial=0)) >= LARGEST_COUNT:
+            too_large = np.vstack([counts, fired]).max(axis=0) >= LARGEST_COUNT
+            self.fail(lanes.OVERFLOW, state, too_large, time)
+        if counts.min(initial=0) >= 0:
+            return np.empty(0, int)
+        short = np.flatnonzero(counts.min(axis=0) < 0)
+        counts[:, short] = self._taken_back(counts[:, short], fired[:, short])
+        return short
+
+    def _taken_back(self, counts: Floats, fired: Floats) -> Floats:
+        """Undoing firings keeps conserved totals, and ends at the latest where the leap began."""
+        while counts.min() < 0:
+            for n, k in np.argwhere(self.changes * (counts.min(axis=1) < 0)[:, None]):
+                change = self.changes[n, k]
+                needed = np.ceil(np.maximum(-counts[n], 0) / abs(change))
+                undone = np.sign(fired[k]) * np.minimum(needed, np.abs(fired[k]))
+                undone *= change * fired[k] < 0
+                fired[k] -= undone
+                counts -= self.changes[:, k, None] * undone
+        return counts
+
+    def settle(self, state: Floats, time: float, checked: bool = True) -> None:
+        """Fire the events that are due, in place. Unless `checked`, bad values are left out."""
+        for _ in range(MOST_ROUNDS):
+            rows = self._with_bracket(state, time)
+            if not self._unsettled(rows, time).any():
+                return
+            found = self._round(rows, time)
+            if checked and found[0].any():
+                self.fail(lanes.BAD_EVENT, state, found[0], time)
+            state[self._updated] = found[1:]
+        self.fail(lanes.ENDLESS_EVENTS, state, np.ones(1), time)
+
+    def _with_bracket(self, state: Floats, time: float) -> Floats:
+        times = np.r_[-math.inf, self.job.times, math.inf]
+        after = np.searchsorted(times, time)
+        return np.vstack([state, np.repeat(times[after - 1 : after + 1, None], state.shape[1], 1)])
+
+    def fail(self, fault: int, state: Floats, culprits: Floats, time: float) -> NoReturn:
+        """With the message that the kernels' fault would have."""
+        job = self.job.with_settings(scheme="adaptive", tau_max=math.inf, epsilon=0.03)
+        lowered = lower(job, self.dynamics, [], entries=self.entries)
+        path, status = lowered.new_path(GROUP), np.zeros(lanes.STATUS_SIZE, np.int64)
+        path.rows[lanes.STATE : lanes.STATE + len(state), 0] = state[:, np.argmax(culprits)]
+        path.rows[lanes.TIME], status[lanes.FAULT] = time, fault
+        raise_fault(status, [(lowered, path)])
+        raise AssertionError(fault)
+
+
+class Gradients:
+    """Of some formulas by the counts. One that is undefined, as on a kink, is taken as 0."""
+
+    def __init__(self, chain: Chain, exprs: list[Expr]) -> None:
+        found = {
+            (row, n): slope
+            for row, expr in enumerate(exprs)
+            for n, name in enumerate(chain.names[: chain.species])
+            if (slope := derivative(expr, name)) != ZERO
+        }
+        self.rows, self.species = np.array(list(found), int).reshape(-1, 2).T
+        self.exprs, self._shape = list(found.values()), (len(exprs), chain.species)
+        self._formulas = chain.formulas(self.exprs)
+
+    def __call__(self, state: Floats, time: float) -> Floats:
+        """By (entry, path), for the entries at `rows` and `species`."""
+        values = self._formulas(state, time)
+        return values if math.isfinite(values.sum()) else np.where(np.isfinite(values), values, 0.0)
+
+    def dense(self, state: Floats, time: float) -> Floats:
+        """By (path, formula, species)."""
+        dense = np.zeros((state.shape[1], *self._shape))
+        dense[:, self.rows, self.species] = self(state, time).T
+        return dense

@@ -1,0 +1,177 @@
+"""`multilevel` against closed forms and rate equations, and what it must refuse."""
+
+import json
+from pathlib import Path
+from threading import Event
+
+import numpy as np
+import pytest
+import xarray as xr
+from scipy.integrate import solve_ivp
+
+import sensdask as sd
+from sensdask.estimators.lockstep import period_edges
+from sensdask.estimators.multilevel.forms import GuidedForm, PairsForm, draw
+from sensdask.estimators.multilevel.tuning import problem_of
+from sensdask.simulation.lockstep.grid import TimeGrid
+from sensdask.stats.moments import Moments
+from tests.direct import assert_agrees, job_for, run, run_job
+
+FOLDER = Path(__file__).parents[1] / "cases"
+LARGE = json.loads((FOLDER / "large" / "expected.json").read_text())
+DIMERS = "=> X; k\n 2 X => ; c*X*(X - 1)\n X = 2000; k = 10000; c = 0.0001"
+
+
+@pytest.fixture
+def sweep(client):
+    def sweep(model, **keywords):
+        model = sd.Model.from_antimony(model) if isinstance(model, str) else model
+        keywords = {"methods": "multilevel", "rtol": 0.03, "seed": 1} | keywords
+        results = sd.sweep(model, **keywords, client=client, progress=False)
+        return results.squeeze(["method", "tau_max", "M0"])
+
+    return sweep
+
+
+def assert_meets(results, truth, rtol=0.03):
+    error = np.hypot(results.stderr, results.bias_estimate).values.ravel()
+    found, truth = results.sensitivity.values.ravel(), np.ravel(truth)
+    assert results.converged.all() and (error <= rtol * np.abs(found)).all()
+    assert (np.abs(found - truth) <= 4 * error).all(), (found, truth, error)
+
+
+@pytest.mark.parametrize("name", ["outbreak", "growth"])
+def test_large_cases(name, sweep):
+    case = LARGE[name]
+    keywords = {"outputs": case["output"], "times": case["time"], "rtol": 0.02}
+    results = sweep(FOLDER / "large" / f"{name}.ant", **keywords)
+    assert_meets(results, [case["sensitivity"][theta] for theta in results.theta.values], 0.02)
+    assert (results.choice == "guided").all() and not results.unbiased
+    assert (abs(results.expectation - case["mean"]) <= 4 * results.expectation_stderr).all()
+
+
+def forms_of(job, step):
+    problem = problem_of(job)
+    periods = len(period_edges(TimeGrid.of(problem.chain.stops, step, job.times))) - 1
+    pairs = PairsForm(problem, step, np.ones((problem.chain.channels, periods)))
+    return problem, {"ipa": pairs, "guided": GuidedForm(problem, step)}
+
+
+@pytest.mark.parametrize("form", ["ipa", "guided"])
+def test_each_level_is_unbiased_for_its_own_chain(form):
+    """Euler's chain has E X² by a recursion, and the long steps are far from the exact process."""
+
+    def second_moments(b, steps):
+        mean, square, found = 50.0, 2500.0, []
+        for n in range(1, steps + 1):
+            growth = 1 + b * 2 / steps
+            mean, square = growth * mean, growth**2 * square + (growth - 1) * mean
+            found += [square] * (2 * n % steps == 0)
+        return np.array(found)
+
+    job = job_for("X => 2 X; b*X\n X = 50; b = 1", "multilevel", "X^2", [1, 2], "b")
+    problem, forms = forms_of(job, 0.5)
+    drawn = draw(problem, forms[form], [1, 0], 40_000, np.random.default_rng(1), Event())
+    for samples, steps in [(drawn.fine, 8), (drawn.coarse, 4)]:
+        truth = (second_moments(1 + 1e-6, steps) - second_moments(1 - 1e-6, steps)) / 2e-6
+        assert_agrees(Moments.of(samples[0]), truth, power=0.03)
+
+
+@pytest.mark.parametrize("form", ["ipa", "guided"])
+def test_the_variance_of_a_correction_falls_with_the_step(form):
+    problem, forms = forms_of(job_for(DIMERS, "multilevel", "X", 1, "c"), 0.125)
+    rng, variances = np.random.default_rng(1), []
+    for level in (1, 4):
+        drawn = draw(problem, forms[form], [level, level - 1], 1000, rng, Event())
+        variances.append((drawn.fine - drawn.coarse)[0].var())
+    assert variances[1] < variances[0] / 4  # an eighth at first order
+
+
+def test_the_true_error_over_seeds_is_what_it_reports():
+    def count(c):
+        found = solve_ivp(lambda t, x: 1e4 - 2 * c * x * (x - 1), (0, 1), [2000.0], rtol=1e-10)
+        return found.y[0, -1]
+
+    truth = (count(1.0001e-4) - count(0.9999e-4)) / 2e-8
+    job = job_for(DIMERS, "multilevel", "X", 1, "c")
+    tallies = [run_job(job, 1024, seed)[1] for seed in range(20)]
+    true = np.mean([(tally.sensitivity.mean - truth) ** 2 for tally in tallies])
+    reported = np.mean([t.sensitivity.stderr**2 + t.bias_size() ** 2 for t in tallies])
+    assert true < 2 * reported and reported < (0.003 * truth) ** 2
+
+
+def test_a_gene_of_one_copy_takes_pairs(sweep):
+    model = "G => H; a*G\n => P; piecewise(k, H == 1, 0)\n G=1; H=0; P=0; a=1; k=1e6"
+    results = sweep(model, outputs="P", times=[1, 2], rtol=0.05)
+    time, by = np.array([1.0, 2.0]), {}
+    by["k"], by["a"] = time + np.expm1(-time), 1e6 * (1 - (1 + time) * np.exp(-time))
+    assert_meets(results, [by[theta] for theta in results.theta.values], 0.05)
+    assert (results.choice == "ipa").all()
+
+
+def test_timed_events_and_steps_in_rates(sweep):
+    model = """
+        => X; piecewise(k, time > 0.7, 0)
+        X => ; g*X
+        at (time >= 1.3): X = floor(X/2)
+        X = 0; k = 1e6; g = 1
+    """
+
+    def mean(k, g):
+        return k / g * (-np.expm1(-0.6 * g) / 2 * np.exp(-0.7 * g) - np.expm1(-0.7 * g))
+
+    results = sweep(model, times=2, theta=["k", "g"], rtol=0.01)
+    assert_meets(results, [mean(1, 1), (mean(1e6, 1 + 1e-6) - mean(1e6, 1 - 1e-6)) / 2e-6], 0.01)
+    assert (results.choice == "guided").all()
+
+
+@pytest.mark.parametrize("name", ["daily_cycle", "narrow_pulse", "fading_input"])
+def test_rates_that_vary_with_time(name):
+    case = json.loads((FOLDER / "wider" / "expected.json").read_text())[name]
+    model, thetas = (FOLDER / "wider" / f"{name}.ant").read_text(), list(case["sensitivity"])[1:]
+    truth = [case["sensitivity"][theta] for theta in thetas]  # k, the first, is noisy at few counts
+    tally = run(model, "multilevel", "X", case["time"], thetas, samples=4096)
+    assert_agrees(tally.sensitivity, truth, truth_stderr=tally.bias_size(), power=0.3)
+
+
+def test_a_wave_that_keeps_step_with_plain_grids(sweep):
+    model = "=> X; k*(1 + cos(2*pi*16*time))\n X = 0; k = 1e6"
+    assert_meets(sweep(model, times=1), 1.0)
+
+
+def test_an_initial_count_and_a_rate_of_zero(sweep):
+    model = "=> X; k\n X => ; X\n X = 1e9; k = 0"
+    assert_meets(sweep(model, times=1, theta=["k", "init(X)"]), [-np.expm1(-1), np.exp(-1)])
+
+
+def test_a_tighter_tolerance_resumes_to_a_fresh_result(sweep, tmp_path):
+    keywords = {"model": "=> X; k\n X => ; X\n X = 0; k = 3", "times": 1}
+    first = sweep(**keywords, rtol=0.1, store=tmp_path / "s.zarr")
+    resumed = sweep(**keywords, rtol=0.005, store=tmp_path / "s.zarr")
+    assert resumed.samples > 4 * first.samples  # into a later stage
+    names = ["sensitivity", "stderr", "bias_estimate", "samples"]
+    xr.testing.assert_equal(resumed[names], sweep(**keywords, rtol=0.005)[names])
+    assert_meets(resumed, -np.expm1(-1), 0.005)
+
+
+def test_a_rare_route_is_in_the_error_of_the_mean(sweep):
+    with pytest.warns(sd.SensdaskWarning, match="too rare"):
+        results = sweep(FOLDER / "traps" / "rare_route.ant", times=1)
+    assert abs(results.expectation - 2) < 4 * results.expectation_stderr
+    assert_meets(results, 2)
+
+
+@pytest.mark.parametrize(
+    ("model", "keywords", "message"),
+    [
+        (DIMERS, {"rtol": None}, "needs rtol or atol"),
+        (FOLDER / "large" / "stiff_isomers.ant", {}, 'cannot converge.*stiff.*"implicit"'),
+        (FOLDER / "large" / "growth.ant", {"times": 20, "max_steps": 300}, "do not converge"),
+        ("make: => X; exp(-k*(time - X)^2)\n X = 0; k = 1", {}, "make varies with time"),
+        (DIMERS + "\n cull: at (X > 5000): X = 0", {}, "event cull"),
+        ("make: => X; piecewise(k, X < 5000, 0)\n X = 0; k = 1e4", {}, "make.*threshold in X"),
+    ],
+)
+def test_refusals(model, keywords, message, sweep):
+    with pytest.raises(sd.SensdaskError, match=message):
+        sweep(model, **({"times": 1} | keywords))
