@@ -19,6 +19,7 @@ from sensdask.simulation.lockstep.bundle import Bundle, Starts
 from sensdask.simulation.lockstep.chain import Gradients
 from sensdask.simulation.lockstep.grid import TimeGrid
 from sensdask.simulation.lockstep.implicit import ImplicitWalk, Solver
+from sensdask.simulation.lockstep.limits import random_state
 from sensdask.simulation.survey import block_size
 from sensdask.stats.moments import Floats, Moments
 from sensdask.stats.tally import Tally
@@ -59,10 +60,8 @@ set_up = lru_cache(JOBS_CACHED)(Setup)
 
 
 def _check_outputs(problem: Problem) -> None:
-    network, dynamics = problem.job.network, problem.chain.dynamics
-    moving = {name for channel in network.channels for name in channel.change}
-    for name, written in problem.job.outputs.items():
-        output = dynamics.with_numbers(written)
+    moving = random_state(problem.chain.dynamics)
+    for name, output in problem.job.outputs.items():
         bends = any(n.op in (*STEPS, *KINKS) and n.symbols & moving for n in walk(output))
         if bends or any(derivative(output, x).symbols & moving for x in output.symbols & moving):
             raise SimulationError(

@@ -3,6 +3,7 @@
 import math
 from contextlib import suppress
 from threading import Event
+from time import thread_time
 
 import numpy as np
 
@@ -18,7 +19,7 @@ from sensdask.symbolic.expr import TIME
 from sensdask.symbolic.timing import read_at
 from sensdask.symbolic.vectorized import Formulas
 
-_MOST_EVALUATIONS = 5000
+_MOST_SECONDS = 1.0  # of CPU for the rate equations, while the driver waits
 _TRIAL_CALLS = 10  # of the kernel, which take about 10 ms each
 
 
@@ -35,14 +36,14 @@ def projected_steps(lowered: Lowered) -> float:
 def _by_rate_equations(dynamics: Dynamics, final_time: float) -> float:
     from scipy.integrate import solve_ivp  # slow to import, and few runs need it
 
-    network, evaluations = dynamics.network, iter(range(_MOST_EVALUATIONS))
+    network, deadline = dynamics.network, thread_time() + _MOST_SECONDS
     initial = initial_state(network)
     laws = Formulas([read_at(law, TIME) for law in dynamics.laws], list(initial))
     changes = [[channel.change.get(name, 0) for channel in network.channels] for name in initial]
     with_total = np.array([*changes, [1] * len(network.channels)], float)
 
     def drift(time: float, state: Floats) -> Floats:
-        if next(evaluations, None) is None:
+        if thread_time() > deadline:
             raise ArithmeticError
         return with_total @ np.fmax(laws(np.maximum(state, 0.0), time), 0.0)
 

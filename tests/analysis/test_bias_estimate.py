@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import sensdask as sd
+from sensdask.analysis.plots.panels import _measured
 from sensdask.analysis.tables import format_table
 from sensdask.results.record import Record, Target
 from sensdask.stats.moments import Moments
@@ -28,3 +29,18 @@ def test_intervals_and_tables_show_it():
     assert wider.item() == pytest.approx(0.25)
     assert "~0.25" in format_table(biased)
     assert "bias_estimate" not in format_table(results)
+
+
+def test_it_is_scaled_with_a_relative_sensitivity():
+    results = synthetic()
+    scaled = sd.relative_sensitivity(results.assign(bias_estimate=abs(results.sensitivity) / 10))
+    assert scaled.bias_estimate.item() == pytest.approx(
+        abs(scaled.relative_sensitivity.item()) / 10
+    )
+
+
+def test_a_plotted_relative_error_is_not_widened_by_it():
+    results = synthetic()
+    biased = results.assign(bias_estimate=0 * results.stderr + 7)
+    plain, other = (_measured(x, "relative_error", 0.95, -90.0)[0] for x in (results, biased))
+    assert other.upper.item() == plain.upper.item()

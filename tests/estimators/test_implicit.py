@@ -83,6 +83,7 @@ def test_counts_stay_whole_and_totals_hold_and_simulate_warns(client):
     [
         (ISOMERS.read_text(), "(A - 2*B)^2", "not linear in the counts"),
         (ISOMERS.read_text(), "A > 35000", "not linear in the counts"),
+        ("=> X; 9\n at (time >= 0.5): Y = X\n X = 0; species Y = 0", "Y^2", "not linear"),
         (BINDING.format(a=3, b=3, on=1e4), "C", "reaction bind depends on the noise"),
         ("X => 2 X; 60*X\n X = 100", "X", "grow at a rate of 60"),
         # y = x + τ (1e6 + y²) has no root, though nothing grows at the start.

@@ -196,7 +196,8 @@ def _measured(
         cells.loc[is_same(cells, reference_for(cells, labels, reference)), "why_empty"] = (
             "reference"
         )
-        cells = cells.assign(**relative_errors(cells, labels, reference))
+        # An error is measured with the bias in it.
+        cells = cells.assign(**relative_errors(cells, labels, reference), bias_estimate=0.0)
     value, reach = cells[quantity].where(np.isfinite), half_width(cells, level)
     if quantity in LOGARITHMIC:
         value, reach = value.where(value > 0), reach * 0

@@ -19,7 +19,7 @@ def check_network(dynamics: Dynamics, who: str, whole_counts: bool) -> None:
 
     With `whole_counts`, a rate may have a condition that only a few molecules can turn.
     """
-    network, random = dynamics.network, _random_state(dynamics)
+    network, random = dynamics.network, random_state(dynamics)
     for event in network.events:
         if not (is_stepwise(event.trigger) and random.isdisjoint(event.trigger.symbols)):
             raise SimulationError(
@@ -52,7 +52,7 @@ def _may_vary(node: Expr, dynamics: Dynamics) -> bool:
     return node.op in ("add", "mul", "div") and not (node.op == "add" and TIME in node.args)
 
 
-def _random_state(dynamics: Dynamics) -> set[str]:
+def random_state(dynamics: Dynamics) -> set[str]:
     """The species and variables that differ from path to path."""
     network = dynamics.network
     random = {name for channel in network.channels for name in channel.change}
