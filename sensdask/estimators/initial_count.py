@@ -26,8 +26,8 @@ from sensdask.stats.moments import Moments
 from sensdask.stats.tally import Tally
 from sensdask.stats.tuning import Tuning
 from sensdask.stats.unseen import Unseen
-from sensdask.symbolic.derivative import KINKS, STEPS, derivative
-from sensdask.symbolic.expr import ZERO, Expr, const, walk
+from sensdask.symbolic.derivative import is_linear
+from sensdask.symbolic.expr import ZERO, const
 
 
 def _species(job: Job) -> str:
@@ -51,12 +51,8 @@ def _lowered(job: Job) -> Lowered:
 def certain(job: Job) -> NDArray[np.bool_]:
     """Where X changes no firing that matters, and adds a fixed amount to the output, if any."""
     added, outputs = _species(job), list(job.outputs.values())
-
-    def is_linear(output: Expr) -> bool:
-        bends = any(node.op in (*STEPS, *KINKS) and added in node.symbols for node in walk(output))
-        return not bends and derivative(output, added).symbols <= job.network.parameters.keys()
-
-    return ~influence(with_one_more(job), outputs, [added]) & list(map(is_linear, outputs))
+    linear = [is_linear(output, added, job.network.parameters.keys()) for output in outputs]
+    return ~influence(with_one_more(job), outputs, [added]) & linear
 
 
 def _pairs(job: Job, samples: int, seed: SeedSequence, stop: Event) -> PairRun:

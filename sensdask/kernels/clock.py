@@ -5,20 +5,23 @@ kept only through tiny steps: beside any other it is negligible.
 """
 
 from sensdask.kernels.lanes import LAG, LAG_SINCE, SPAN, TIME, UNTIL
-from sensdask.kernels.numba_support.compiling import inline
+from sensdask.kernels.numba_support.compiling import inline, routine
 from sensdask.kernels.numba_support.simd import (
+    GROUP,
     Mask,
     Vec,
     any_of,
     as_bits,
     as_floats,
+    fma,
     load,
     maximum,
     minimum,
     store,
     where,
 )
-from sensdask.symbolic.tape import FloatGrid
+from sensdask.kernels.programs import result, run
+from sensdask.symbolic.tape import FloatGrid, Program
 
 _TINY = 2.0**-30  # of the time so far
 
@@ -64,3 +67,16 @@ def lag_before_step(rows: FloatGrid, lane: int) -> float:
     """What LAG was before the step was planned."""
     lag = rows[LAG, lane] if rows[LAG_SINCE, lane] == rows[UNTIL, lane] else 0.0
     return max(rows[UNTIL, lane] - rows[TIME, lane] + lag - rows[SPAN, lane], 0.0)
+
+
+@routine
+def integrate(
+    integrands: Program, rows: FloatGrid, first: int, planned: FloatGrid, width: int
+) -> None:
+    """Add the step that is `planned` in those rows to the integrals, from row `first` on."""
+    run(integrands, rows, 0, width)
+    for i in range(0, width, GROUP):
+        span = load(planned, SPAN, i)
+        for n in range(len(integrands.scale)):
+            total = fma(result(integrands, n, rows, i), span, load(rows, first + n, i))
+            store(rows, first + n, i, total)

@@ -142,7 +142,7 @@ def choose_coupled_jump(
         rank_x, rank_y = rank(x.scratch, x.channels, target), rank(y.scratch, x.channels, target)
         stop = minimum(load(x.rows, stops[0], i), load(x.rows, stops[1], i))
         stop = minimum(stop, load(y.rows, stops[1], i))
-        fires = plan_step(x.rows, i, wait, stop, False)
+        fires = plan_step(x.rows, i, wait, stop, len(x.integrands.scale) > 0)
         store(y.rows, UNTIL, i, load(x.rows, UNTIL, i))
         store(x.rows, PICK, i, where(fires & (rank_x <= rank_y), rank_x, NOTHING))
         store(y.rows, PICK, i, where(fires & (rank_y <= rank_x), rank_y, NOTHING))

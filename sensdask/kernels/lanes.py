@@ -99,6 +99,7 @@ class Path(NamedTuple):
     # step, and perhaps whether each channel may leap.
     rates: Program
     outputs: Program
+    integrands: Program  # of the state rows that follow the species, along exact steps
     event_check: Program  # sets ALARM; its result, if any, says whether events need attention
     event_round: Program
     times: FloatList  # the observation times between -inf and inf; empty if no trigger needs them

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from sensdask.kernels.clock import sum_rounded_down
+from sensdask.kernels.clock import integrate, sum_rounded_down
 from sensdask.kernels.events import settle_events
 from sensdask.kernels.exact import choose_coupled_jump, fire_in_lane, jump
 from sensdask.kernels.lanes import (
@@ -79,7 +79,8 @@ class Pairing(NamedTuple):
     channel: IntList  # per entry: what fires once more in y at the start, or -1
     theta: IntList  # per entry
     can_meet: bool
-    telling_rows: IntList  # the state rows that matter to the outputs
+    telling_rows: IntList  # the state rows in which the paths must agree to have met
+    keeps_gap: bool  # others add to an output, so a pair that has met may still differ
     tag_row: int
     sums: FloatGrid  # (theta and output and time, sample)
     # For a probe, and otherwise empty. An account gathers the pairs of some entries and intervals.
@@ -130,6 +131,9 @@ def advance_pairs(
                 choose_coupled_jump(x, y, rates, (GOAL, ALARM), width, stream, status)
             if status[FAULT]:
                 break
+            if len(x.integrands.scale):
+                integrate(x.integrands, x.rows, STATE + x.species, x.rows, width)
+                integrate(y.integrands, y.rows, STATE + x.species, x.rows, width)
             jump(x.rows, x.changes, width)
             jump(y.rows, y.changes, width)
         settle_events(x, width, status)
@@ -188,6 +192,12 @@ def _reach_goals(
             if goal + 1 < len(pairing.goals):
                 rows[GOAL_NUMBER, lane], rows[GOAL, lane] = goal + 1, pairing.goals[goal + 1]
                 continue
+        elif pairing.keeps_gap:
+            for later in range(goal, len(pairing.goals)):
+                rows[TIME, lane] = y.rows[TIME, lane] = pairing.goals[later]
+                run(x.outputs, rows, group, group + GROUP)
+                run(y.outputs, y.rows, group, group + GROUP)
+                _record(x, y, pairing, later, lane)
         if len(pairing.steps):
             pairing.steps[_account(rows, pairing, lane)] += steps
         if queue.used[TAKEN] < queue.used[BATCHES]:

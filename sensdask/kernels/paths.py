@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from sensdask.kernels.clock import integrate
 from sensdask.kernels.events import settle_events
 from sensdask.kernels.exact import choose_jump, choose_next_reaction, jump, wind_clocks
 from sensdask.kernels.lanes import (
@@ -85,6 +86,7 @@ def advance_paths(
         status[ACTIVE] += 1
     unsettled, varies = True, has_windows(x)
     integrates = starts.placement != NOWHERE or scores.end_row > scores.first_sum
+    integrates |= len(x.integrands.scale) > 0
     for _ in range(iterations):
         width = status[ACTIVE]
         if unsettled:
@@ -107,6 +109,8 @@ def advance_paths(
             place_starts_in_leaps(starts, rows, states, width, stream, status)
         elif starts.placement != NOWHERE:
             place_starts(starts, rows, states, varies, width, stream, status)
+        if len(x.integrands.scale):
+            integrate(x.integrands, rows, STATE + x.species, rows, width)
         if scores.integral_row:
             count_channels(scores, rows, width)
         if len(scores.row):

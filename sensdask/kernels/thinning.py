@@ -143,9 +143,8 @@ def choose_thinned_jump(
             bound = stack_rates(x, x.windows.bounds, i)
         if any_of(~(bound < inf)):
             fail(status, UNBOUNDED_RATE, i, ~(bound < inf))
-        arrives = plan_step(
-            rows, i, -load(rows, SECOND_DRAW, i) / bound, load(rows, WINDOW_END, i), not paired
-        )
+        wait, integrates = -load(rows, SECOND_DRAW, i) / bound, len(x.integrands.scale) > 0
+        arrives = plan_step(rows, i, wait, load(rows, WINDOW_END, i), integrates or not paired)
         until = load(rows, UNTIL, i)
         # Without a candidate the rates are read all the same, to find one that is negative.
         when = where(arrives, until, 0.5 * (load(rows, TIME, i) + until))

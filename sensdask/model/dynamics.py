@@ -132,6 +132,7 @@ class Dynamics:
         names = {name for k in range(len(self.laws)) for name in self.needs(k)} | set(self._readers)
         for event in self.network.events:
             names.update(event.trigger.symbols, *(e.symbols for e in event.assignments.values()))
+        names.update(*(integrand.symbols for integrand in self.network.integrands.values()))
         return names - self.parameters.keys()
 
 

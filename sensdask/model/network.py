@@ -45,6 +45,8 @@ class Network:
     channels: tuple[Channel, ...]
     variables: Mapping[str, Expr] = field(default_factory=dict)  # real state that events set
     events: tuple[Event, ...] = ()  # the highest priority first
+    # For a job's outputs alone: the first variables, each the integral of a formula over time.
+    integrands: Mapping[str, Expr] = field(default_factory=dict)
 
 
 def start_of(species: str) -> str:

@@ -118,6 +118,8 @@ class _Graph:
             read = event.trigger.symbols.union(*(e.symbols for e in event.assignments.values()))
             edges += [(node[name], index) for name in read]
             edges += [(index, node[name]) for name in event.assignments]
+        for name, integrand in network.integrands.items():
+            edges += [(node[n], node[name]) for n in integrand.symbols - network.parameters.keys()]
         for name, initial in (*network.species.items(), *network.variables.items()):
             edges += [(node[parameter], node[name]) for parameter in initial.symbols]
         for index, output in enumerate(outputs, self.outputs.start):

@@ -4,6 +4,7 @@ import math
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import zip_longest
 
 import numpy as np
@@ -24,8 +25,9 @@ from sensdask.simulation.schemes import SCHEMES, Leap, LeapSettings
 from sensdask.simulation.windows import END, RATE_TIME, SLOPE_TIME, WHEN, Windows
 from sensdask.symbolic.algebra import all_of, apply, combine, select, sub
 from sensdask.symbolic.assembler import Assembler
+from sensdask.symbolic.derivative import is_linear
 from sensdask.symbolic.expr import TIME, ZERO, Expr, const, symbol
-from sensdask.symbolic.tape import ONES, FloatGrid, Program
+from sensdask.symbolic.tape import ONES, FloatGrid, IntList, Program
 from sensdask.symbolic.timing import next_change
 
 _ALARM, _NOW = symbol(":alarm"), symbol(":now")  # unlike time, _NOW is never read at WHEN
@@ -72,6 +74,25 @@ class Lowered:
         rows[:] = self.path.rows
         return self.path._replace(rows=rows, scratch=aligned(self.path.channels, GROUP))
 
+    @cached_property
+    def meeting(self) -> tuple[IntList, bool]:
+        """The rows in which two paths must agree to move alike, and if their outputs may not.
+
+        What nothing reads, and only adds to outputs, keeps the gap that it has by then.
+        """
+        network, outputs = self.job.network, self.job.outputs.values()
+        assigned = {name for event in network.events for name in event.assignments}
+        silent = {*network.species, *network.variables} - self.dynamics.watched()
+        shown = silent & set().union(*(output.symbols for output in outputs))
+        adding = {
+            name
+            for name in shown - assigned
+            if all(is_linear(output, name, network.parameters.keys()) for output in outputs)
+        }
+        ignored = silent - shown | adding
+        rows = [n for n, name in enumerate(self.state_names, lanes.STATE) if name not in ignored]
+        return np.array(rows, np.int64), bool(adding)
+
     def lanes(self, paths: int = 1) -> int:
         """How many lanes to step together, with `paths` in each. The thetas have no say in it."""
         per_lane = paths * (len(self.state_names) + self._instructions // 2 + 8)
@@ -107,6 +128,7 @@ def lower(
     network, exact = job.network, job.scheme is None
     rules = event_rules(dynamics, job.times)
     windows = Windows(dynamics, job.times[-1])
+    averaged = [dynamics.with_numbers(f) for f in network.integrands.values()]
     alarm = next_change([*rules.triggers, *windows.steps])
     if windows.varying and exact and keyed:
         raise SimulationError(
@@ -188,6 +210,7 @@ def lower(
         check = assembler.program([rules.unsettled], {lanes.ALARM: alarm})
     updates = {state_row[name]: value for name, value in rules.updates.items()}
     one_round = assembler.program([rules.invalid], updates)
+    average_program = assembler.program(averaged)
     output_program = assembler.program([dynamics.with_numbers(output) for output in outputs])
 
     rows = np.zeros((assembler.size, 1))
@@ -206,6 +229,7 @@ def lower(
         stepping=steppings[keyed],
         rates=rates,
         outputs=output_program,
+        integrands=average_program,
         event_check=check,
         event_round=one_round,
         times=np.array([-math.inf, *job.times, math.inf] if snaps else []),

@@ -168,9 +168,6 @@ class PairRun:
         self.powers = np.zeros((len(self.steps), *cells, 3))
         self._thetas, channel = np.array(entries, np.int64).reshape(-1, 2).T.copy()
         stops = np.array(job.times, float)
-        silent = {*job.network.species, *job.network.variables} - lowered.dynamics.watched()
-        silent = silent.difference(*(output.symbols for output in job.outputs.values()))
-        telling = [n for n, name in enumerate(lowered.state_names) if name not in silent]
         pairing = Pairing(
             lanes=width,
             max_steps=job.max_steps,
@@ -179,7 +176,8 @@ class PairRun:
             channel=channel,
             theta=self._thetas,
             can_meet=sides[0] is sides[1],
-            telling_rows=lanes.STATE + np.array(telling, np.int64),
+            telling_rows=lowered.meeting[0],
+            keeps_gap=lowered.meeting[1],
             tag_row=lowered.layout["tag"],
             sums=self.sums.reshape(-1, samples),
             account=accounts,

@@ -7,6 +7,7 @@ sqrt(k*x) has no derivative by k at k = 0, and must not be given one.
 """
 
 import math
+from collections.abc import Set
 
 from sensdask.symbolic.algebra import (
     CONDITIONS,
@@ -40,6 +41,12 @@ def derivative(expr: Expr, name: str) -> Expr:
 def has_kink(expr: Expr, name: str) -> bool:
     """Whether `name` is in an argument of min, max or abs."""
     return name in expr.symbols and any(n.op in KINKS and name in n.symbols for n in walk(expr))
+
+
+def is_linear(expr: Expr, name: str, fixed: Set[str]) -> bool:
+    """Whether `name` only adds to `expr`, times a factor in time and the `fixed` symbols."""
+    bends = any(node.op in (*STEPS, *KINKS) and name in node.symbols for node in walk(expr))
+    return not bends and derivative(expr, name).symbols <= fixed
 
 
 class _Differentiation:
