@@ -4,19 +4,40 @@ import argparse
 import codecs
 import io
 import os
+import re
 import sys
+import textwrap
 import warnings
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from sensdask.errors import SensdaskError, SensdaskWarning, SettingsError
+from sensdask.flags import with_flags
 from sensdask.results.text import encodable
 from sensdask.version import __version__
 
 BAD_INPUT = 2
 INTERRUPTED = 130
 BROKEN_PIPE = 141
+
+_MODEL = "an SBML or Antimony file, or birth_death, repressilator or toggle_switch"
+# By flag: the keyword of `sweep`, a placeholder and the help.
+_REPEATED = {
+    "--time": ("times", "T", "when to observe, or `steady` for the long run; required"),
+    "--output": ("outputs", "F", "such as P, 'P > 30' or 'cv(P)'; default: every species"),
+    "--theta": ("theta", "NAME", "a parameter, or 'init(X)'; default: every parameter"),
+    "--set": ("values", "NAME=VALUE", "change a parameter, or a count with 'init(X)=10'"),
+    "--method": ("methods", "NAME", "default: auto"),
+}
+_SINGLE = {
+    "--samples": ("samples", "N", "exactly this many; with --rtol or --atol, the most"),
+    "--rtol": ("rtol", "R", "until every error is within A + R * |its own sensitivity|"),
+    "--atol": ("atol", "A", "see --rtol"),
+    "--seed": ("seed", "N", "default: the store's, else 0"),
+    "--scheme": ("scheme", "NAME", "how a tau method leaps"),
+    "--tau-max": ("tau_max", "TAU", "the step of a tau method"),
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -25,14 +46,20 @@ def main(argv: Sequence[str] | None = None) -> int:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="sensdask.spell")
+
+    def report(kind: str, message: object) -> None:
+        if arguments.command is _check or getattr(arguments, "times", None):
+            message = with_flags(str(message), running=arguments.command is _run)
+        print(f"{kind}: {message}", file=sys.stderr)
+
     with warnings.catch_warnings():
         warnings.simplefilter("default", SensdaskWarning)
-        warnings.showwarning = _show_warning
+        warnings.showwarning = lambda message, *details, **more: report("warning", message)
         try:
             arguments.command(arguments)
             sys.stdout.flush()
         except SensdaskError as error:
-            print(f"error: {error}", file=sys.stderr)
+            report("error", error)
             return BAD_INPUT
         except KeyboardInterrupt:
             return INTERRUPTED
@@ -48,10 +75,6 @@ def _spell(error: UnicodeError) -> tuple[str, int]:
     return encodable(error.object[error.start : error.end], "ascii"), error.end
 
 
-def _show_warning(message: Warning | str, *details: Any, **more_details: Any) -> None:
-    print(f"warning: {message}", file=sys.stderr)
-
-
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="sensdask",
@@ -65,12 +88,17 @@ def _parser() -> argparse.ArgumentParser:
         subparser.set_defaults(command=function)
         return subparser
 
-    run = command("run", _run, "run a sweep file, or resume it, and print the results")
-    run.add_argument("sweep_file", metavar="SWEEP.toml", type=Path)
-    run.add_argument(
-        "--store", metavar="PATH", help="default: the file's `store`, else ./SWEEP.zarr"
+    run = command("run", _run, "rank a model's parameters, or run a sweep file; again, to resume")
+    run.usage = "%(prog)s MODEL --time T [options]\n       %(prog)s SWEEP.toml [options]"
+    run.add_argument("source", metavar="MODEL", help=f"{_MODEL}; or a sweep file")
+    _add_question(run)
+    places = run.add_argument_group("where to run and store")
+    places.add_argument(
+        "--store",
+        metavar="PATH",
+        help="default: ./MODEL-DIGEST.zarr; for a sweep file its `store`, else ./SWEEP.zarr",
     )
-    where = run.add_mutually_exclusive_group()
+    where = places.add_mutually_exclusive_group()
     where.add_argument("--workers", metavar="N", help="local threads; default: one per core")
     where.add_argument(
         "--scheduler", metavar="ADDRESS", help="a running Dask scheduler's address or file"
@@ -78,32 +106,50 @@ def _parser() -> argparse.ArgumentParser:
     where.add_argument(
         "--cluster", metavar="SYSTEM", help="start workers on slurm, pbs, sge or lsf"
     )
-    run.add_argument("--jobs", metavar="N", help="with --cluster: the most batch jobs at a time")
+    places.add_argument("--jobs", metavar="N", help="with --cluster: the most batch jobs at a time")
 
     show = command("show", _show, "print the results in a store")
     show.add_argument("store", metavar="STORE")
-    show.add_argument("--csv", action="store_true", help="every variable, at full precision")
+    view = show.add_mutually_exclusive_group()
+    view.add_argument("--ranked", action="store_true", help="each output's parameters, by effect")
+    view.add_argument("--csv", action="store_true", help="every variable, at full precision")
 
     plot = command("plot", _plot, "draw the plots that suit a store")
     plot.add_argument("store", metavar="STORE")
     plot.add_argument("--out", metavar="FILE", type=Path, required=True, help="such as plot.png")
 
     check = command("check", _check, "print what sensdask understands of a model")
-    check.add_argument("model", metavar="MODEL", help="a bundled name, or an SBML or Antimony file")
-    check.add_argument(
-        "--system-size", metavar="SIZE", type=float, help="molecules per unit of amount"
-    )
-    check.add_argument(
-        "--signed-rates", action="store_true", help="a negative rate runs its reaction backwards"
-    )
+    check.add_argument("model", metavar="MODEL", help=_MODEL)
+    _add_loading(check)
     return parser
 
 
-def _run(arguments: argparse.Namespace) -> None:
-    from sensdask.analysis.tables import format_table
-    from sensdask.interface.functions import FailedJobs, run_sweep
-    from sensdask.interface.sweep_file import read_sweep_file
+def _add_question(run: argparse.ArgumentParser) -> None:
+    group = run.add_argument_group("what to ask of a model", "Each of these can be repeated.")
+    for flag, (keyword, placeholder, summary) in _REPEATED.items():
+        group.add_argument(flag, dest=keyword, metavar=placeholder, action="append", help=summary)
+    group = run.add_argument_group(
+        "how precisely",
+        "By default, until each error is within 1% of its output's largest relative sensitivity, "
+        "or for about a minute of one core's work.",
+    )
+    for flag, (keyword, placeholder, summary) in _SINGLE.items():
+        group.add_argument(flag, dest=keyword, metavar=placeholder, help=summary)
+    group = run.add_argument_group("reading the model, and the picture")
+    _add_loading(group)
+    group.add_argument("--plot", metavar="FILE", type=Path, help="save the ranking, as in r.png")
 
+
+def _add_loading(parser: Any) -> None:
+    parser.add_argument(
+        "--system-size", metavar="SIZE", type=float, help="molecules per unit of amount"
+    )
+    parser.add_argument(
+        "--signed-rates", action="store_true", help="a negative rate runs its reaction backwards"
+    )
+
+
+def _run(arguments: argparse.Namespace) -> None:
     options = {
         name: getattr(arguments, name) for name in ("workers", "scheduler", "cluster", "jobs")
     }
@@ -112,12 +158,81 @@ def _run(arguments: argparse.Namespace) -> None:
         raise SettingsError(
             "--jobs limits the batch jobs of --cluster. For threads, use --workers."
         )
-    model, keywords = read_sweep_file(arguments.sweep_file)
+    keywords = {flag: entry[0] for flag, entry in (_REPEATED | _SINGLE).items()}
+    keywords |= {"--system-size": "system_size", "--plot": "plot"}
+    given = {name for name, value in vars(arguments).items() if value is not None}
+    flags = [flag for flag, name in keywords.items() if name in given]
+    flags += ["--signed-rates"] * arguments.signed_rates
+    if not _is_sweep_file(arguments.source, bool(flags)):
+        _run_model(arguments, where)
+    elif flags:
+        raise SettingsError(
+            f"{flags[0]} goes with a model, and {arguments.source} is a sweep file, which holds "
+            "its own settings. Edit the file, or give the model in its place."
+        )
+    else:
+        _run_sweep_file(Path(arguments.source), arguments.store, where)
+
+
+def _is_sweep_file(source: str, has_model_flags: bool) -> bool:
+    """By its suffix, else by the line that names its model."""
+    from sensdask.model.loading import bundled_names
+    from sensdask.model.reading.text import read_text
+
+    path = Path(source)
+    if path.suffix.lower() == ".toml":
+        return True
+    if has_model_flags or not os.path.isfile(path):
+        return not has_model_flags and source not in bundled_names() and os.path.exists(path)
+    with warnings.catch_warnings(action="ignore"):  # it is read again
+        return bool(re.search(r"""^\s*["']?model["']?\s*=""", read_text(path), re.M))
+
+
+def _run_model(arguments: argparse.Namespace, where: dict[str, Any]) -> None:
+    from sensdask.analysis.ranked_text import WIDTH, format_ranked
+    from sensdask.interface.question import answer, values_of
+    from sensdask.model.loading import load_model
+
+    if not arguments.times:
+        raise SettingsError(
+            f"--time is missing. Say when to observe {arguments.source}, in the model's own unit "
+            "of time: --time 10, say, or --time steady for the long run."
+        )
+    if arguments.plot:
+        from sensdask.analysis.plots.overview import plot_format, save_ranked
+
+        plot_format(arguments.plot)
+    names = ["store", *(entry[0] for entry in (_REPEATED | _SINGLE).values())]
+    given = {name: value for name in names if (value := getattr(arguments, name)) is not None}
+    given["values"] = values_of(given.get("values", ()))
+    if len(arguments.times) == 1:
+        given["times"] = arguments.times[0]
+    model = load_model(
+        arguments.source, system_size=arguments.system_size, signed_rates=arguments.signed_rates
+    )
+    found = answer(model, given, where)
+    if found.results["samples"].any():
+        print(format_ranked(found.results, sys.stdout.encoding))
+        print(textwrap.fill(found.advice, WIDTH, break_on_hyphens=False), flush=True)
+        print(f"Every estimate is in the store: sensdask show {found.store}", file=sys.stderr)
+        if arguments.plot:
+            save_ranked(found.results, arguments.plot)
+            print(f"The plot is in {arguments.plot}.", file=sys.stderr)
+    if found.failure:
+        raise found.failure
+
+
+def _run_sweep_file(path: Path, store: str | None, where: dict[str, Any]) -> None:
+    from sensdask.analysis.tables import format_table
+    from sensdask.interface.functions import FailedJobs, run_sweep
+    from sensdask.interface.sweep_file import read_sweep_file
+
+    model, keywords = read_sweep_file(path)
     if (workers := keywords.pop("workers", None)) is not None and not where:
         where["workers"] = workers
-    if arguments.store is not None:
-        keywords["store"] = arguments.store
-    keywords.setdefault("store", f"{arguments.sweep_file.stem}.zarr")
+    if store is not None:
+        keywords["store"] = store
+    keywords.setdefault("store", f"{path.stem}.zarr")
     try:
         print(format_table(run_sweep(model, keywords, where), sys.stdout.encoding), flush=True)
     except FailedJobs as error:
@@ -128,14 +243,16 @@ def _run(arguments: argparse.Namespace) -> None:
 
 
 def _show(arguments: argparse.Namespace) -> None:
+    from sensdask.analysis.ranked_text import format_ranked
     from sensdask.analysis.tables import format_csv, format_table
     from sensdask.results.store import open_results
 
     results = open_results(arguments.store)
-    text = format_csv(results) if arguments.csv else format_table(results, sys.stdout.encoding)
+    view = format_ranked if arguments.ranked else format_table
+    text = format_csv(results) if arguments.csv else view(results, sys.stdout.encoding)
     print(text.rstrip("\n"))
     for failure in results.attrs["failures"].splitlines():
-        _show_warning(failure)
+        print(f"warning: {failure}", file=sys.stderr)
 
 
 def _plot(arguments: argparse.Namespace) -> None:

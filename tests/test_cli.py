@@ -77,6 +77,12 @@ def test_check_prints_the_model(capsys):
         "run gone.toml",
         "run .",
         "run m.ant",
+        "run m.ant --time soon",
+        "run m.ant --time 1 --set k",
+        "run m.ant --time 1 --set kk=1",
+        "run m.ant --time 1 --plot picture.doc",
+        "run s.toml --time 1",
+        "run s.toml --signed-rates",
         "run s.toml --workers 0",
         "run s.toml --workers many",
         "run s.toml --jobs 2",
@@ -92,7 +98,7 @@ def test_bad_input_exits_with_2_and_a_message(arguments, capsys, folder):
     assert main(arguments.split()) == 2
     output, messages = capsys.readouterr()
     assert not output and messages.startswith("error: ")
-    assert not (folder / "s.zarr").exists()
+    assert not list(folder.glob("*.zarr"))
 
 
 def test_help_imports_nothing_heavy():

@@ -72,14 +72,15 @@ def prepare(job: Job, seed: SeedSequence, stop: Event, *, keyed: bool) -> Tuning
 
     for side in _sides(job, keyed):
         rehearse_exactly(job, side.dynamics, work)
-    size = block_size(job, work(job), copies=4)
+    each = work(job)
+    size = block_size(job, each, copies=4)
     _refuse_kinks(job, substream(seed, 2), stop)
     slopes = ipa.slope_entries(job, Dynamics(job.network), _outputs(job))
     try:
         unseen = unseen_by(job, slopes, job.settings["h"], substream(seed, 3), stop)
     except ThetaError:  # a difference needs no finite derivative
         unseen = unseen_by(job, [], None, substream(seed, 3), stop)
-    return Tuning(size, _outputs(job).certain, unseen=unseen)
+    return Tuning(size, _outputs(job).certain, unseen=unseen, work=each)
 
 
 def sample_cfd(job: Job, tuning: Tuning, samples: int, seed: SeedSequence, stop: Event) -> Tally:

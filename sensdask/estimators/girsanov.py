@@ -106,7 +106,7 @@ def prepare(job: Job, seed: SeedSequence, stop: Event, *, centred: bool) -> Tuni
     # Sized for all the parameters, so that one theta's samples do not depend on the others.
     size = block_size(job, work, copies=2 + len(job.network.parameters) // outputs.count)
     unseen = unseen_by(job, lowered.score_entries, None, substream(seed, 2), stop)
-    return Tuning(size, outputs.certain, {"centre": centre}, unseen=unseen)
+    return Tuning(size, outputs.certain, {"centre": centre}, unseen=unseen, work=work)
 
 
 def sample(job: Job, tuning: Tuning, samples: int, seed: SeedSequence, stop: Event) -> Tally:

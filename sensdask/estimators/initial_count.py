@@ -72,7 +72,8 @@ def _pairs(job: Job, samples: int, seed: SeedSequence, stop: Event) -> PairRun:
 def prepare(job: Job, seed: SeedSequence, stop: Event) -> Tuning:
     lowered = _lowered(job)
     rehearse_exactly(job, lowered.dynamics, lambda exact: _pairs(exact, GROUP, seed, stop))
-    size = block_size(job, 3 * work_per_path(lowered, seed, stop), copies=2)
+    work = 3 * work_per_path(lowered, seed, stop)
+    size = block_size(job, work, copies=2)
     plain = replace(job, thetas=())
     unseen = unseen_by(plain, [], None, substream(seed, 2), stop)
     # A rare firing may also come of the added molecule: in proportion to the count, say.
@@ -80,7 +81,7 @@ def prepare(job: Job, seed: SeedSequence, stop: Event) -> Tuning:
     if routes := more.get("expectation"):
         share = 1 / initial_state(with_one_more(job))[_species(job)]
         unseen["sensitivity"] = Unseen(share * routes.rates, share * routes.effects[:, None])
-    return Tuning(size, certain(job), unseen=unseen)
+    return Tuning(size, certain(job), unseen=unseen, work=work)
 
 
 def sample(job: Job, tuning: Tuning, samples: int, seed: SeedSequence, stop: Event) -> Tally:

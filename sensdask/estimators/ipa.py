@@ -84,9 +84,10 @@ def prepare(job: Job, seed: SeedSequence, stop: Event) -> Tuning:
     rehearse_exactly(job, setup.main.dynamics, lambda j: _run(j, constants, GROUP, seed, stop))
     finer = job.settings["tau_max"] / job.settings["aux_tau_max"] if job.scheme else 1.0
     pairs = float(np.sum(totals / constants)) * (finer if np.isfinite(finer) else 1.0)
-    size = block_size(job, path_work * (1.0 + pairs), copies=2)
+    work = path_work * (1.0 + pairs)
+    size = block_size(job, work, copies=2)
     unseen = unseen_by(job, setup.main.entries, 1 / constants[-1], substream(seed, 3), stop)
-    return Tuning(size, setup.outputs.certain, {"C": constants[None]}, unseen=unseen)
+    return Tuning(size, setup.outputs.certain, {"C": constants[None]}, unseen=unseen, work=work)
 
 
 def _run(

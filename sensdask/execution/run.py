@@ -6,7 +6,7 @@ import time
 import warnings
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from typing import Any
+from typing import Any, Protocol
 
 import dask
 
@@ -33,6 +33,15 @@ _GAP_AFTER_REFUSAL = 30.0
 _CHECKPOINT_SHARE = 0.01  # of the time, where the two bounds allow it
 
 
+class Rounds(Protocol):
+    """Decides, each time that the jobs are done, whether they go on."""
+
+    reach: float  # the share of the whole run that will be done with this round
+
+    def after(self, works: Sequence[Work]) -> Sequence[Work]:
+        """The same jobs with their newest records, and with higher targets if they go on."""
+
+
 def run(
     works: Sequence[Work],
     results: Results,
@@ -40,6 +49,7 @@ def run(
     where: Mapping[str, Any],
     *,
     show_progress: bool,
+    rounds: Rounds | None = None,
 ) -> Sequence[Work]:
     """Finish `works` into `results`, and return them as they ended: a job may have been split.
 
@@ -47,7 +57,9 @@ def run(
     """
     progress = choose_progress(show_progress)
     checkpoints = _Checkpoints(store, results)
-    unfinished = [work for work in works if not work.record.done]
+    if rounds and not _unfinished(works):
+        works = rounds.after(works)
+    unfinished = _unfinished(works)
     if not unfinished:
         checkpoints.save()
         progress.say("Nothing to compute: the store holds all that was asked for.")
@@ -65,8 +77,14 @@ def run(
                     registry.load_kernels(progress.say)
             jobs, drawn = len(unfinished), 0
             while unfinished:
-                drawn += _drive(connection, unfinished, results, checkpoints, progress)
+                reach = rounds.reach if rounds else 1.0
+                drawn = _drive(connection, unfinished, results, checkpoints, progress, drawn, reach)
                 works, unfinished = _set_culprits_apart(works, results)
+                if rounds and not unfinished:
+                    works = rounds.after(works)
+                    unfinished = _unfinished(works)
+                    checkpoints.note_change()
+            checkpoints.save()
             summary = f"Drew {drawn:,} samples for {jobs:,} job{'s' * (jobs != 1)}"
     except (KeyboardInterrupt, Terminated):
         progress.close(None)
@@ -79,6 +97,10 @@ def run(
     finally:
         progress.close(summary)
     return works
+
+
+def _unfinished(works: Sequence[Work]) -> list[Work]:
+    return [work for work in works if not (work.record.done or work.record.failure)]
 
 
 def _set_culprits_apart(works: Sequence[Work], results: Results) -> tuple[list[Work], list[Work]]:
@@ -133,8 +155,11 @@ def _drive(
     results: Results,
     checkpoints: _Checkpoints,
     progress: Progress,
+    drawn: int,
+    reach: float,
 ) -> int:
-    drawn, latest = 0, works[0].record
+    """Returns the samples `drawn` by this run, with those that it adds."""
+    latest = works[0].record
 
     def report(record: Record) -> None:
         nonlocal drawn, latest
@@ -172,7 +197,7 @@ def _drive(
                     threads = connection.threads()
                     workforce = waiting or f"{threads:,} thread{'s' * (threads != 1)}"
                     jobs = f"{driver.jobs_finished:,} of {len(works):,} jobs done"
-                    progress.update(fraction, f"{jobs}, {drawn:,} new samples, {workforce}")
+                    progress.update(reach * fraction, f"{jobs}, {drawn:,} new samples, {workforce}")
                 driver.advance(max(next_tick - time.monotonic(), 0.0))
                 checkpoints.save_if_due()
             warn_of_long_paths([work for work in works if results.records[work.record.key].failure])

@@ -110,7 +110,7 @@ def sweep(
 
 def run_sweep(model: Any, given: Mapping[str, Any], where: Mapping[str, Any]) -> xr.Dataset:
     """`sweep` for the command line, whose `where` may also name a scheduler or a batch system."""
-    model, where = _model(model), _where(where)
+    model, where = _model(model), checked_where(where)
     request = sweep_request(model, given)
     with Store(store_path(given["store"])) if "store" in given else nullcontext() as store:
         if store and (stored := store.load()):
@@ -120,7 +120,7 @@ def run_sweep(model: Any, given: Mapping[str, Any], where: Mapping[str, Any]) ->
         if store:
             store.check_names(results)
         ended = run(works, results, store, where, show_progress=given.get("progress", True))
-    return _conclude(ended, results, stacklevel=4)
+    return conclude(ended, results, stacklevel=4)
 
 
 def simulate(
@@ -146,11 +146,11 @@ def simulate(
     A setting given as a list becomes a further dimension.
     """
     given = _given(simulate, locals())
-    where = _where({"client": client, "workers": workers})
+    where = checked_where({"client": client, "workers": workers})
     checked_model = _model(model)
     works, results = start(checked_model, simulation_request(checked_model, given))
     run(works, results, None, where, show_progress=progress)
-    return _conclude(works, results, stacklevel=3)
+    return conclude(works, results, stacklevel=3)
 
 
 def keywords_of(function: Any) -> list[str]:
@@ -170,7 +170,7 @@ def _model(model: Any) -> Model:
     raise SettingsError(f"model must be a Model, a bundled name or a path, not {model!r}.")
 
 
-def _where(where: Mapping[str, Any]) -> dict[str, Any]:
+def checked_where(where: Mapping[str, Any]) -> dict[str, Any]:
     counts = {
         name: scalars.whole(name, where[name])
         for name in ("workers", "jobs")
@@ -179,7 +179,7 @@ def _where(where: Mapping[str, Any]) -> dict[str, Any]:
     return {**where, **counts}
 
 
-def _conclude(works: Sequence[Work], results: Results, stacklevel: int) -> xr.Dataset:
+def conclude(works: Sequence[Work], results: Results, stacklevel: int) -> xr.Dataset:
     records = [results.records[work.record.key] for work in works]
     for message in cautions(results.grid, records):
         warnings.warn(message, SensdaskWarning, stacklevel=stacklevel)

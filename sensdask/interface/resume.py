@@ -130,11 +130,21 @@ def _attrs(model: Model, request: Request, history: list[dict[str, Any]]) -> dic
         "sampler_version": SAMPLER_VERSION,
     }
     if "method" in request.grid.axes:
-        attrs["history"] = json.dumps(
-            history if history[-1:] == [keywords] else [*history, keywords]
-        )
+        attrs["history"] = json.dumps(_continued(history, keywords))
         attrs["format_version"] = FORMAT_VERSION
     return attrs
+
+
+def record_samples(results: Results, samples: int) -> None:
+    """Amend the settings of a run that finds out as it goes how many samples it needs."""
+    keywords = json.loads(results.attrs["settings"]) | {"samples": samples}
+    earlier = json.loads(results.attrs["history"])[:-1]
+    results.attrs["settings"] = json.dumps(keywords)
+    results.attrs["history"] = json.dumps(_continued(earlier, keywords))
+
+
+def _continued(history: list[dict[str, Any]], keywords: dict[str, Any]) -> list[dict[str, Any]]:
+    return history if history[-1:] == [keywords] else [*history, keywords]
 
 
 def _keywords(request: Request) -> dict[str, Any]:

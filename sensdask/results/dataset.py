@@ -89,6 +89,10 @@ class Results:
         failures = [record.describe_failure() for record in self.records.values() if record.failure]
         return xr.Dataset(variables, coords, self.attrs | {"failures": "\n".join(failures)})
 
+    def part(self, grid: Grid, records: Iterable[Record]) -> xr.Dataset:
+        """The Dataset of some of the records, on a grid that lies within this one."""
+        return Results(grid, self.attrs, records, self._unbiased).dataset()
+
     def _fill(self, record: Record) -> None:
         read = _sensitivities if self._is_sweep else _plain_estimates
         estimates = read(record) if record.total else None

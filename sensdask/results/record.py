@@ -119,7 +119,7 @@ class Record:
         if routes := old.unseen.get("sensitivity"):
             unseen["sensitivity"] = Unseen(routes.rates, routes.effects[:, rows])
         choices = tuple(old.choices[row] for row in rows if old.choices)
-        tuning = Tuning(old.block_size, old.certain[rows], {}, choices, unseen, until=0)
+        tuning = Tuning(old.block_size, old.certain[rows], {}, choices, unseen, 0, work=old.work)
         return replace(part, tuning=tuning, whole=self.whole.only(rows))
 
     def describe(self) -> str:

@@ -14,8 +14,8 @@ from sensdask.simulation.faults import StepLimitError
 from sensdask.simulation.job import Job
 from sensdask.simulation.lowering import Lowered
 from sensdask.simulation.runs import PathRun
+from sensdask.stats.tuning import BLOCK_WORK
 
-_BLOCK_WORK = 1e8  # about a tenth of a second
 _BLOCK_VALUES = 2**21
 _FEWEST_IN_BLOCK, _MOST_IN_BLOCK = 32, 2**16
 _REHEARSED_STEPS = 50_000
@@ -33,7 +33,7 @@ def _paths_that_fit(job: Job, copies: float) -> float:
 
 def block_size(job: Job, work_per_sample: float, copies: float = 1, fewest: float = 0) -> int:
     """A power of two, such that a block is short, and fits unless `fewest` samples would not."""
-    size = min(_BLOCK_WORK / work_per_sample, max(_paths_that_fit(job, copies), fewest))
+    size = min(BLOCK_WORK / work_per_sample, max(_paths_that_fit(job, copies), fewest))
     return min(max(2 ** round(math.log2(size)), _FEWEST_IN_BLOCK), _MOST_IN_BLOCK)
 
 

@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 from sensdask.stats.moments import Floats, Moments
 from sensdask.stats.unseen import Unseen
 
+BLOCK_WORK = 1e8  # about a tenth of a second
+
 
 @dataclass(frozen=True)
 class Tuning:
@@ -28,6 +30,11 @@ class Tuning:
     until: int | None = None
     next_stage: int = 0
     drawn: int = 0  # the samples before the block at hand, which its task fills in
+    work: float = 0.0  # counted, of one sample, in about ns; 0 if it was not recorded
+
+    @property
+    def work_per_sample(self) -> float:
+        return self.work or BLOCK_WORK / self.block_size
 
     def missed(self, statistic: str, moments: Moments) -> Floats:
         """The error from routes that no sample took, or 0 where it hardly matters."""

@@ -28,11 +28,14 @@ from sensdask.analysis.cells import (
 )
 from sensdask.analysis.plots import panels
 from sensdask.analysis.plots.drawing import COLOURS, HEIGHT, WIDTH, height_for
+from sensdask.analysis.standings import standings
 from sensdask.analysis.summaries import NoRelativeScale, relative_errors, relative_sensitivities
 from sensdask.errors import SensdaskWarning, SettingsError
 
 FORMATS = ("png", "pdf", "svg", "jpg", "jpeg")
 MOST_METHOD_ROWS = 12
+MOST_RANKED_OUTPUTS = 6
+_MOST_BESIDE = 15  # parameters, in each of those
 
 
 @dataclass(frozen=True)
@@ -43,15 +46,31 @@ class Panel:
 
 def save_overview(results: xr.Dataset, path: str | PathLike[str]) -> None:
     """Write the plots that suit these results to one file, of the type that its suffix names."""
-    path = Path(path)
+    _save(overview, results, Path(path))
+
+
+def save_ranked(results: xr.Dataset, path: str | PathLike[str]) -> None:
+    """The same for the picture of each output's ranked parameters."""
+    _save(ranked_outputs, results, Path(path))
+
+
+def plot_format(path: Path) -> str:
     kind = path.suffix.lower().removeprefix(".")
     if kind not in FORMATS:
         raise SettingsError(
             f"Cannot tell the type of plot from {path.name!r}. End it in .{', .'.join(FORMATS)}."
         )
+    return kind
+
+
+def _save(draw: Callable[[xr.Dataset], Figure], results: xr.Dataset, path: Path) -> None:
+    kind = plot_format(path)
+    require(results, "sensitivity", "stderr")
+    if results.sensitivity.isnull().all():
+        raise SettingsError("Nothing to plot: these results hold no estimate yet.")
     # Drawing comes first, so that a failure leaves an older file whole.
     image = io.BytesIO()
-    overview(results).savefig(image, format=kind, dpi=130)
+    draw(results).savefig(image, format=kind, dpi=130)
     try:
         path.write_bytes(image.getvalue())
     except OSError as error:
@@ -61,10 +80,26 @@ def save_overview(results: xr.Dataset, path: str | PathLike[str]) -> None:
 
 
 def overview(results: xr.Dataset) -> Figure:
-    require(results, "sensitivity", "stderr")
-    if results.sensitivity.isnull().all():
-        raise SettingsError("Nothing to plot: these results hold no estimate yet.")
     chosen = [*_sensitivity_panels(results), *_comparison_panels(results)]
+    return _figure(chosen, "Each plot shows only the cells that its title and legend name.")
+
+
+def ranked_outputs(results: xr.Dataset) -> Figure:
+    """A panel for each of the first outputs that any parameter affects."""
+    found = standings(results)
+    found = [each for each in found if not each.is_constant] or found
+    outputs, chosen = list(dict.fromkeys(each.labels["output"] for each in found)), []
+    for output in outputs[:MOST_RANKED_OUTPUTS]:
+        few = _narrowed(results.sel(output=[output]), keep=["theta"], most=3)
+        relative = all(each.is_relative for each in found if each.labels["output"] == output)
+        height = height_for(min(few.sizes["theta"], _MOST_BESIDE), _count(few, without=["theta"]))
+        draw = partial(panels.plot_ranked, few, relative=relative, top=_MOST_BESIDE)
+        chosen.append(Panel(draw, height))
+    is_cut = len(chosen) < len(outputs)
+    return _figure(chosen, f"The first {len(chosen)} of {len(outputs)} outputs." * is_cut)
+
+
+def _figure(chosen: list[Panel], caption: str) -> Figure:
     columns = min(len(chosen), 2)
     rows = [chosen[start : start + columns] for start in range(0, len(chosen), columns)]
     heights = [max(panel.height for panel in row) for row in rows]
@@ -72,8 +107,8 @@ def overview(results: xr.Dataset) -> Figure:
     grid = figure.add_gridspec(len(rows), columns, height_ratios=heights)
     for index, panel in enumerate(chosen):
         panel.draw(ax=figure.add_subfigure(grid[divmod(index, columns)]).add_subplot())
-    caption = "Each plot shows only the cells that its title and legend name."
-    figure.supxlabel(caption, color="0.4", fontsize="small")
+    if caption:
+        figure.supxlabel(caption, color="0.4", fontsize="small")
     return figure
 
 

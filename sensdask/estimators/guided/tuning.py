@@ -118,7 +118,7 @@ def tune(
     copies = 3 + 3 * len(job.thetas) + len(guide.goals) * counting.width / cells
     size = block_size(job, work, copies, fewest=min(256, 2**23 / (copies * cells)))
     arrays = vars(guide) | {"constants": pairs.constants, "margin": np.array(margin)}
-    tuning = Tuning(size, setup.outputs.certain, arrays, pairs.choices, unseen)
+    tuning = Tuning(size, setup.outputs.certain, arrays, pairs.choices, unseen, work=work)
     for following in range(job.stage + 1, STAGES):
         richer = Stage.of(counting, rare.steps, following)
         if richer.work > 1.5 * stage.work:

@@ -1,0 +1,238 @@
+"""Which parameters matter, as about one screen of text."""
+
+import math
+import textwrap
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+from rich.cells import cell_len
+
+from sensdask.analysis.standings import Standing, standings
+from sensdask.results.text import encodable, label_text, printable, round_to_error
+
+WIDTH = 100
+MOST_IN_FULL = 4  # outputs; of more, each gets one line
+_TABLE_LINES = 22
+_FEWEST_RANKED = 3
+_LONGEST_NAME = 44
+_LISTS = {
+    "unknown": "not reliable, so of unknown size",
+    "missing": "no estimate",
+    "none": "no effect",
+}
+
+
+def format_ranked(results: xr.Dataset, encoding: str | None = None) -> str:
+    found = standings(results)
+    if not found:
+        return "These results hold no estimate yet."
+    page = _Page(found, encoding)
+    moving = [each for each in found if not each.is_constant]
+    in_full = len(moving) <= MOST_IN_FULL
+    lines = page.wrapped(_heading(str(results.attrs.get("model_name", "")), found))
+    if moving:
+        lines += ["", *(page.in_full(moving) if in_full else page.in_brief(moving))]
+    if constant := [page.title(each) for each in found if each.is_constant]:
+        lines += ["", page.listing("No parameter has an effect on", constant)]
+    notes = [line for note in _notes(moving, in_full) for line in page.wrapped(note)]
+    return "\n".join([*lines, *[""] * bool(notes), *notes])
+
+
+def _heading(model: str, found: Sequence[Standing]) -> str:
+    rows = pd.concat(each.rows for each in found)
+    counts = rows.samples[rows.samples > 0]
+    samples = " to ".join(dict.fromkeys(f"{int(n):,}" for n in (counts.min(), counts.max())))
+    methods = ", ".join(dict.fromkeys(each.labels["method"] for each in found))
+    values = [
+        f", {_setting(name, label)}"
+        for name, label in found[0].labels.items()
+        if name.endswith("_value") and name not in _varying(found)
+    ]
+    return f"{printable(model)}{''.join(values)}: {samples} samples by {methods}"
+
+
+def _varying(found: Sequence[Standing]) -> list[str]:
+    """The labels that a title needs. A setting that one of two methods lacks is not among them."""
+    names = dict.fromkeys(name for each in found for name in each.labels)
+    return [n for n in names if len({each.labels[n] for each in found if n in each.labels}) > 1]
+
+
+def _setting(name: str, label: Any) -> str:
+    return f"{printable(name.removesuffix('_value'))} = {label_text(label)}"
+
+
+def _when(standing: Standing) -> str:
+    time = standing.labels["time"]
+    return " at the steady state" if time == math.inf else f" at time {label_text(time)}"
+
+
+def _notes(found: Sequence[Standing], in_full: bool) -> Iterator[str]:
+    if not found:
+        return
+    rows = pd.concat(each.rows[each.rows.kind != "missing"] for each in found)
+    if any(each.is_relative for each in found):
+        yield (
+            "Relative sensitivity: % change in the output per 1% of the parameter. "
+            "±: one standard error."
+        )
+    if not all(each.is_relative for each in found):
+        yield ("* Value × sensitivity instead, as the output's estimate is missing or too near 0.")
+    if (
+        rows.kind.isin(["doubtful", "unscaled"] if in_full else ["doubtful"]) & ~rows.reliable
+    ).any():
+        yield "? Not reliable: too few samples carry the variance, so the error may be far larger."
+    if (rows.bias_estimate > 0).any():
+        yield "Errors and bounds include the estimated bias that is left."
+    if biased := list(rows.method[rows.bias_estimate.isna()].unique()):
+        yield f"Errors and bounds leave out the bias of {', '.join(biased)}, from leaps or from h."
+    if not rows.done.all():
+        yield "Some jobs are unfinished: they are still running, were interrupted, or failed."
+    if not in_full:
+        yield f"To rank every parameter, run with --output NAME, for up to {MOST_IN_FULL} outputs."
+
+
+class _Page:
+    """Text is spelt for the terminal before it is measured."""
+
+    def __init__(self, found: Sequence[Standing], encoding: str | None) -> None:
+        self._encoding, self._varying = encoding, _varying(found)
+
+    def spelt(self, text: object) -> str:
+        return encodable(printable(text), self._encoding)
+
+    def name(self, text: object, longest: int = _LONGEST_NAME) -> str:
+        """Long names tend to differ at their ends, so the middle goes."""
+        name = short = self.spelt(text)
+        half = longest // 2
+        while cell_len(short) > longest:
+            half -= 1
+            short = f"{name[:half]}..{name[-half:]}"
+        return short
+
+    def wrapped(self, text: str) -> list[str]:
+        return textwrap.wrap(self.spelt(text), WIDTH, break_on_hyphens=False)
+
+    def title(self, standing: Standing, with_time: bool = False) -> str:
+        labels, title = standing.labels, self.name(standing.labels["output"])
+        if with_time or "time" in self._varying:
+            title += _when(standing)
+        rest = (n for n in self._varying if n in labels and n not in ("output", "time"))
+        return self.spelt(", ".join([title, *(_setting(name, labels[name]) for name in rest)]))
+
+    def listing(self, lead: str, items: Sequence[str], width: int = WIDTH) -> str:
+        """One line, with as many items as fit."""
+        lead, line = self.spelt(lead), f"{self.spelt(lead)}: {len(items):,} in all"
+        for count in range(1, len(items) + 1):
+            more = f" and {len(items) - count:,} more" * (count < len(items))
+            longer = f"{lead}: {', '.join(items[:count])}"
+            if cell_len(longer) > width:
+                break
+            if cell_len(longer + more) <= width:
+                line = longer + more
+        return line
+
+    def estimate(self, value: float, error: float, reliable: bool = True) -> str:
+        digits, spread = round_to_error(value, error)
+        sign, doubt = "+" if value > 0 else "", "" if reliable else " ?"
+        return self.spelt(f"{sign}{digits}{f' ± {spread}' if error else ''}{doubt}")
+
+    def scaled(self, row: Any) -> str:
+        return self.estimate(row.value, math.hypot(row.noise, row.bias), row.reliable)
+
+    def plain(self, row: Any) -> str:
+        bias = 0.0 if math.isnan(row.bias_estimate) else row.bias_estimate
+        return self.estimate(row.sensitivity, math.hypot(row.stderr, bias), row.reliable)
+
+    def in_full(self, found: Sequence[Standing]) -> list[str]:
+        rests = [list(self._rest(each)) for each in found]
+        room = (_TABLE_LINES - sum(len(rest) + 2 for rest in rests)) // len(found)
+        lines: list[str | list[str]] = [
+            ["parameter", "value", "relative sensitivity", "sensitivity"]
+        ]
+        for each, rest in zip(found, rests, strict=True):
+            ranked = list(each.of_kind("clear", "doubtful").itertuples())
+            shown = len(ranked) if len(ranked) <= room else max(room - 1, _FEWEST_RANKED)
+            level = self.estimate(each.expectation, each.expectation_stderr).lstrip("+")
+            level = "" if math.isnan(each.expectation) else f": {level}"
+            lines += [""] * (each is not found[0])
+            lines += self.wrapped(self.title(each, with_time=True) + level)
+            star = "" if each.is_relative else " *"
+            lines += [
+                [self.spelt(row.theta), f"{row.at:.4g}", self.scaled(row) + star, self.plain(row)]
+                for row in ranked[:shown]
+            ]
+            if smaller := [self._with_value(row) for row in ranked[shown:]]:
+                rest = [self.listing(f"  smaller{star}", smaller), *rest]
+            lines += rest
+        return self._aligned(lines)
+
+    def _with_value(self, row: Any) -> str:
+        return f"{self.name(row.theta, 30)} {self.scaled(row)}"
+
+    def _rest(self, standing: Standing) -> Iterator[str]:
+        def names(rows: pd.DataFrame) -> list[str]:
+            return [self.name(theta) for theta in rows.theta]
+
+        if len(small := standing.of_kind("small")):
+            bound = _rounded_up(small.bound.max()) + ("" if standing.is_relative else " *")
+            yield self.listing(f"  cannot be told from 0 (within ±{bound})", names(small))
+        if len(unscaled := standing.of_kind("unscaled")):
+            unscaled = unscaled.sort_values("sensitivity", key=abs, ascending=False, kind="stable")
+            items = [f"{self.name(row.theta)} {self.plain(row)}" for row in unscaled.itertuples()]
+            yield self.listing("  value 0, so only a plain sensitivity", items)
+        for kind, lead in _LISTS.items():
+            if len(rows := standing.of_kind(kind)):
+                yield self.listing(f"  {lead}", names(rows))
+
+    def _aligned(self, lines: Sequence[str | list[str]]) -> list[str]:
+        """Pad the rows of the table, which are the lists, and shorten names to fit."""
+        rows = [line for line in lines if isinstance(line, list)]
+        if len(rows) == 1:
+            return [line for line in lines if isinstance(line, str)]
+        widths = [max(map(cell_len, texts)) for texts in zip(*rows, strict=True)]
+        widths[0] = min(widths[0], max(WIDTH - 8 - sum(widths[1:]), 12))
+
+        def padded(row: list[str]) -> str:
+            cells = zip([self.name(row[0], widths[0]), *row[1:]], widths, strict=True)
+            return "  " + "  ".join(_padded(text, width) for text, width in cells).rstrip()
+
+        return [padded(line) if isinstance(line, list) else line for line in lines]
+
+    def in_brief(self, found: Sequence[Standing]) -> list[str]:
+        shown = found if len(found) <= _TABLE_LINES else found[: _TABLE_LINES - 1]
+        titles = [self.name(self.title(each), 36) for each in shown]
+        width = max(map(cell_len, ["output", *titles]))
+        when = "" if "time" in self._varying else _when(found[0])
+        lines = [f"{_padded('output', width)}  largest relative sensitivities{when}"]
+        for each, title in zip(shown, titles, strict=True):
+            lines.append(f"{_padded(title, width)}  {self._largest(each, WIDTH - width - 2)}")
+        if others := found[len(shown) :]:
+            lines.append(self.listing("Not shown", [self.title(each) for each in others]))
+        return lines
+
+    def _largest(self, standing: Standing, width: int) -> str:
+        ranked = standing.of_kind("clear", "doubtful")
+        unknown = int((~standing.of_kind("unknown", "unscaled", "doubtful").reliable).sum())
+        tail = ("" if standing.is_relative else " *") + f" ({unknown} not reliable)" * bool(unknown)
+        items = [self._with_value(row) for row in ranked[:_FEWEST_RANKED].itertuples()]
+        while len(items) > 1 and cell_len(", ".join(items) + tail) > width:
+            items.pop()
+        if items and (excess := cell_len(items[0] + tail) - width) > 0:
+            row = next(ranked.itertuples())
+            longest = max(cell_len(self.name(row.theta, 30)) - excess, 6)
+            items = [f"{self.name(row.theta, longest)} {self.scaled(row)}"]
+        return (", ".join(items) or "none stands out") + tail
+
+
+def _padded(text: str, width: int) -> str:
+    return text + " " * (width - cell_len(text))
+
+
+def _rounded_up(bound: float) -> str:
+    """To two digits."""
+    if not 1e-300 < bound < math.inf:
+        return f"{bound:.2g}"
+    unit = 10.0 ** (math.floor(math.log10(bound)) - 1)
+    return f"{math.ceil(bound / unit) * unit:.2g}"

@@ -1,0 +1,115 @@
+"""For each output, its parameters on one scale, and what can honestly be said of each."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from sensdask.analysis.cells import column, distinct_cells, flag, groups, labels_of, require
+from sensdask.analysis.references import expectation_for
+from sensdask.analysis.summaries import LARGEST_DENOMINATOR_ERROR
+
+# Standard errors from zero. At 2, one idle parameter in twenty would seem to matter.
+CLEAR = 3.0
+
+
+@dataclass(frozen=True)
+class Standing:
+    """One output at one time, by one method.
+
+    `rows` has a row per theta, by falling size. `value` is the relative sensitivity, or if not
+    `is_relative`, theta × sensitivity, which ranks alike. `noise` is its standard error, `bias` is
+    any estimated bias, and `kind` is one of:
+
+    | kind | meaning |
+    |---|---|
+    | clear | reliable, and not zero |
+    | small | reliable, but cannot be told from zero; its size is below `bound` |
+    | none | zero for certain |
+    | doubtful | seems not to be zero, but is not reliable |
+    | unknown | not reliable, and so without a bound |
+    | unscaled | theta is 0, so only the plain sensitivity says anything |
+    | missing | no estimate |
+    """
+
+    labels: dict[str, Any]
+    expectation: float
+    expectation_stderr: float
+    is_relative: bool
+    rows: pd.DataFrame
+
+    def of_kind(self, *kinds: str) -> pd.DataFrame:
+        return self.rows[self.rows.kind.isin(kinds)]
+
+    @property
+    def is_constant(self) -> bool:
+        return bool((self.rows.kind == "none").all())
+
+    def imprecision(self) -> float:
+        """The largest standard error, as a share of the largest value."""
+        rows = self.of_kind("clear", "small", "doubtful", "unknown")
+        value, noise = rows.value, rows.noise
+        if rows.empty:
+            rows = self.of_kind("unscaled")
+            value, noise = rows.sensitivity, rows.stderr
+        if not noise.max() > 0:
+            return 0.0
+        return float(noise.max() / max(value.abs().max(), noise.max()))
+
+
+def standings(results: xr.Dataset) -> list[Standing]:
+    """Those that have any estimate. A store's grid may have corners that no run asked for."""
+    require(results, "sensitivity", "stderr", "theta")
+    cells, labels = distinct_cells(results), labels_of(results)
+    mean = expectation_for(cells, labels)
+    cells = cells.assign(
+        level=mean.expectation,
+        level_stderr=mean.stderr,
+        own=mean.own,
+        # Where a parameter called theta is swept, "theta_value" is its axis.
+        at=cells["value_of_theta" if "value_of_theta" in cells else "theta_value"],
+        bias_estimate=column(cells, "bias_estimate"),
+        reliable=flag(cells, "reliable"),
+        done=flag(cells, "done"),
+    )
+    others = [name for name in labels if name != "theta"]
+    sampled = (rows for rows in groups(cells, others) if rows.sensitivity.notna().any())
+    return [_standing(rows, others) for rows in sampled]
+
+
+def _standing(rows: pd.DataFrame, labels: list[str]) -> Standing:
+    sampled = rows[rows.sensitivity.notna()]
+    # The rows of a failed job are a biased selection of paths.
+    sound = sampled[sampled.done] if sampled.done.any() else sampled
+    best = sound.sort_values("level_stderr", kind="stable").iloc[0]
+    # A ratio's error bar fails as its denominator nears zero. Theta × sensitivity has none.
+    is_relative = bool((sound.level_stderr < LARGEST_DENOMINATOR_ERROR * sound.level.abs()).all())
+    scale, noise, reliable = rows["at"], rows.stderr, rows.reliable
+    if is_relative:  # as in `relative_sensitivity`
+        level = rows.level.where(rows.level.abs() > 0, best.level)
+        from_mean = (rows.sensitivity / level).abs() * rows.level_stderr
+        noise = (noise + from_mean).where(rows.own, np.hypot(noise, from_mean))
+        scale = scale / level
+    value, noise = scale * rows.sensitivity, scale.abs() * noise
+    bias = scale.abs() * rows.bias_estimate.fillna(0.0)
+    reach = CLEAR * noise + bias
+    stands_out = value.abs() > reach
+    kinds = {
+        "missing": rows.sensitivity.isna(),
+        "none": reliable & (rows.sensitivity == 0) & (rows.stderr == 0) & ~(rows.bias_estimate > 0),
+        "unscaled": rows["at"] == 0,
+        "clear": reliable & stands_out,
+        "small": reliable,
+        "doubtful": stands_out,
+    }
+    rows = rows.assign(
+        value=value,
+        noise=noise,
+        bias=bias,
+        bound=value.abs() + reach,
+        kind=np.select(list(kinds.values()), list(kinds), "unknown"),
+    ).sort_values("value", key=abs, ascending=False, kind="stable")
+    named = {name: best[name] for name in labels if pd.notna(best[name])}
+    return Standing(named, best.level, best.level_stderr, is_relative, rows)

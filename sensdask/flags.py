@@ -1,0 +1,31 @@
+"""Messages are written for Python. This words their remedies for the command line."""
+
+import re
+
+_NUMBER = r"(\d(?:[\d.]*\d)?(?:e[-+]?\d+)?)"
+_LOADING = {
+    rf"load_model\(path, system_size={_NUMBER}\)": r"--system-size \1",
+    r"load_model\([^()]*signed_rates=True\)": "--signed-rates",
+    r"\bsystem_size\b": "--system-size",
+    r"\bsigned_rates\b": "--signed-rates",
+}
+_RUNNING = {
+    rf"\b(such as|give) (rtol|atol|tau_max) ?= ?{_NUMBER}": r"\1 --\2 \3",
+    r'\b(method|scheme)s? ?= ?\[?"(\w+)"\]?': r"--\1 \2",
+    r'\b(theta|output|time)s? ?= ?("[^"]+")': r"--\1 \2",
+    r"(?<![-\w])(rtol|atol|tau_max)\b(?! ?=)": r"--\1",
+    r"--tau_max": "--tau-max",
+    r"\bRaise samples\b": "Raise --samples",
+    r"\bto methods\b": "with --method",
+    r"^(samples|seed|scheme)(?= must| has no)": r"--\1",
+    r"^(time|output|method)s(?= must)": r"--\1",
+    r"^values\.(?=\S+ must)": "--set ",
+    r"\b([Rr]aise max_steps|Give (?:a larger |a smaller |an )?h)\b": r"\1 (in a sweep file)",
+}
+
+
+def with_flags(message: str, *, running: bool) -> str:
+    """`running` is for `run MODEL`; `check` has only the flags that load a model."""
+    for pattern, flag in (_LOADING | _RUNNING if running else _LOADING).items():
+        message = re.sub(pattern, flag, message)
+    return message

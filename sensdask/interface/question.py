@@ -1,0 +1,95 @@
+"""`sensdask run MODEL`: from flags to a sweep, its store, and what to tell the user next."""
+
+import hashlib
+import json
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import xarray as xr
+
+from sensdask.errors import SettingsError
+from sensdask.execution.plan import Request
+from sensdask.execution.run import run
+from sensdask.interface.functions import FailedJobs, checked_where, conclude
+from sensdask.interface.request import sweep_request
+from sensdask.interface.resume import resume, start
+from sensdask.interface.rounds import FIRST_ROUND, PRECISION, UntilRanked
+from sensdask.model.model import Model
+from sensdask.model.structure import fingerprint
+from sensdask.results.store import Store, store_path
+
+DEFAULT_SEED = 0
+_FEW_SAMPLES = 10_000  # for the whole budget: paths are slow
+
+
+@dataclass(frozen=True)
+class Answer:
+    results: xr.Dataset  # what was asked for, and no more of the store
+    store: str
+    advice: str
+    failure: FailedJobs | None
+
+
+def answer(model: Model, given: Mapping[str, Any], where: Mapping[str, Any]) -> Answer:
+    """`given` holds keywords of `sweep`. Without a budget or a tolerance, it runs until ranked."""
+    where = checked_where(where)
+    is_open_ended = given.keys().isdisjoint({"samples", "rtol", "atol"})
+    first = {"samples": FIRST_ROUND} if is_open_ended else {}
+    request = sweep_request(model, {"methods": "auto", "seed": DEFAULT_SEED, **first, **given})
+    path = given.get("store", default_store(model, request, "seed" in given))
+    with Store(store_path(path)) as store:
+        if stored := store.load():
+            works, results = resume(model, request, given, stored, store.path)
+        else:
+            works, results = start(model, request)
+        store.check_names(results)
+        grid = replace(request.grid, outputs=results.grid.outputs)
+        rounds = UntilRanked(grid, results) if is_open_ended else None
+        if rounds:
+            works = rounds.first(works, stored.records if stored else ())
+        ended = run(works, results, store, where, show_progress=True, rounds=rounds)
+    failure = None
+    try:
+        conclude(ended, results, stacklevel=2)
+    except FailedJobs as error:
+        failure = error
+    asked = results.part(grid, (results.records[work.record.key] for work in ended))
+    return Answer(asked, path, " ".join(_advice(asked, rounds)), failure)
+
+
+def default_store(model: Model, request: Request, has_seed: bool) -> str:
+    """Named after all that a store cannot change, so that two questions never share one."""
+    outputs = sorted((text, formula.digest.hex()) for text, formula in request.outputs.items())
+    seed = request.seed if has_seed else None
+    question = json.dumps([fingerprint(model.network), outputs, request.grid.times, seed])
+    return f"{model.name[:100]}-{hashlib.sha256(question.encode()).hexdigest()[:8]}.zarr"
+
+
+def values_of(assignments: Iterable[str]) -> dict[str, Any]:
+    """The `values` that --set gives. A name that is set twice is swept."""
+    values: dict[str, list[str]] = {}
+    for assignment in assignments:
+        name, _, value = (part.strip() for part in assignment.partition("="))
+        if not (name and value):
+            raise SettingsError(f"--set takes NAME=VALUE, such as --set k=2, not {assignment!r}.")
+        values.setdefault(name, []).append(value)
+    return {name: each if each[1:] else each[0] for name, each in values.items()}
+
+
+def _advice(results: xr.Dataset, rounds: UntilRanked | None) -> Iterator[str]:
+    samples = int(results.samples.max())
+    if not (results.stderr > 0).any() and results.reliable.all():
+        yield "Nothing here is random, so more samples would change nothing."
+        return
+    goal = f"{PRECISION:.0%} of its output's largest effect"
+    if rounds and rounds.is_precise:
+        yield f"Each standard error is within {goal}."
+    elif rounds:
+        yield f"The default budget ran out before each error was reliable and within {goal}."
+    yield f"To halve the errors, run again with --samples {4 * samples}; the samples so far count."
+    if rounds and not rounds.is_precise:
+        if results.sizes["output"] > 1 or results.sizes["theta"] > 1:
+            yield "Samples are cheaper for a chosen --output or --theta."
+        if samples < _FEW_SAMPLES and (results.method != "multilevel").all():
+            yield "Paths are slow here: if counts are large, try --method multilevel --rtol 0.05."
