@@ -10,6 +10,7 @@ _LOADING = {
     r"\bsigned_rates\b": "--signed-rates",
 }
 _RUNNING = {
+    r" simulate takes scheme = [^.]*\.": "",
     rf"\b(such as|give) (rtol|atol|tau_max) ?= ?{_NUMBER}": r"\1 --\2 \3",
     r'\b(method|scheme)s? ?= ?\[?"(\w+)"\]?': r"--\1 \2",
     r'\b(theta|output|time)s? ?= ?("[^"]+")': r"--\1 \2",

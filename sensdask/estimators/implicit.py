@@ -138,7 +138,7 @@ def prepare(job: Job, seed: SeedSequence, stop: Event) -> Tuning:
     work = grid.steps * (1 + setup.pairs) * (30 * chain.channels + 10 * chain.species**2)
     size = block_size(job, max(work, 1) / 4, copies=3)
     arrays = {"mass": mass, "controlled": np.array(float(controlled))}
-    return Tuning(size, problem.outputs.certain, arrays, unseen=unseen)
+    return Tuning(size, problem.outputs.certain, arrays, unseen=unseen, work=work)
 
 
 def sample(job: Job, tuning: Tuning, samples: int, seed: SeedSequence, stop: Event) -> Tally:

@@ -70,15 +70,16 @@ def test_the_budget_is_counted_work_and_the_advice_adds_to_it(toys, command, fol
 
 
 def test_a_stopped_run_ends_where_an_unbroken_one_does(toys, command, folder, monkeypatch):
-    monkeypatch.setattr(rounds, "PRECISION", 1.5e-3)
+    monkeypatch.setattr(rounds, "PRECISION", 1.2e-4)
     command(f"{TOY} --store whole.zarr")
     whole = sd.open_results("whole.zarr")
     assert whole.samples.min() > 3000
     update = sd.results.dataset.Results.update
 
     def interrupted(results, record):
+        before = results.records[record.key].count
         update(results, record)
-        if rounds.FIRST_ROUND < record.count < record.target.samples:
+        if rounds.FIRST_ROUND <= before < record.count:
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
