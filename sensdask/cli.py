@@ -5,6 +5,7 @@ import codecs
 import io
 import os
 import re
+import shlex
 import sys
 import textwrap
 import warnings
@@ -210,11 +211,11 @@ def _run_model(arguments: argparse.Namespace, where: dict[str, Any]) -> None:
     model = load_model(
         arguments.source, system_size=arguments.system_size, signed_rates=arguments.signed_rates
     )
-    found = answer(model, given, where)
+    found = answer(model, Path(arguments.source).stem, given, where)
     if found.results["samples"].any():
         print(format_ranked(found.results, sys.stdout.encoding))
         print(textwrap.fill(found.advice, WIDTH, break_on_hyphens=False), flush=True)
-        print(f"Every estimate is in the store: sensdask show {found.store}", file=sys.stderr)
+        print(f"To see every estimate: sensdask show {shlex.quote(found.store)}", file=sys.stderr)
         if arguments.plot:
             save_ranked(found.results, arguments.plot)
             print(f"The plot is in {arguments.plot}.", file=sys.stderr)

@@ -31,7 +31,7 @@ def format_ranked(results: xr.Dataset, encoding: str | None = None) -> str:
     page = _Page(found, encoding)
     moving = [each for each in found if not each.is_constant]
     in_full = len(moving) <= MOST_IN_FULL
-    lines = page.wrapped(_heading(str(results.attrs.get("model_name", "")), found))
+    lines = page.wrapped(_heading(page.name(results.attrs.get("model_name", ""), 60), found))
     if moving:
         lines += ["", *(page.in_full(moving) if in_full else page.in_brief(moving))]
     if constant := [page.title(each) for each in found if each.is_constant]:
@@ -50,7 +50,7 @@ def _heading(model: str, found: Sequence[Standing]) -> str:
         for name, label in found[0].labels.items()
         if name.endswith("_value") and name not in _varying(found)
     ]
-    return f"{printable(model)}{''.join(values)}: {samples} samples by {methods}"
+    return f"{model}{''.join(values)}: {samples} samples by {methods}"
 
 
 def _varying(found: Sequence[Standing]) -> list[str]:

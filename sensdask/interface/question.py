@@ -31,13 +31,16 @@ class Answer:
     failure: FailedJobs | None
 
 
-def answer(model: Model, given: Mapping[str, Any], where: Mapping[str, Any]) -> Answer:
-    """`given` holds keywords of `sweep`. Without a budget or a tolerance, it runs until ranked."""
+def answer(model: Model, stem: str, given: Mapping[str, Any], where: Mapping[str, Any]) -> Answer:
+    """`given` holds keywords of `sweep`. Without a budget or a tolerance, it runs until ranked.
+
+    `stem` is the name of the model's file, after which the default store is called.
+    """
     where = checked_where(where)
     is_open_ended = given.keys().isdisjoint({"samples", "rtol", "atol"})
     first = {"samples": FIRST_ROUND} if is_open_ended else {}
     request = sweep_request(model, {"methods": "auto", "seed": DEFAULT_SEED, **first, **given})
-    path = given.get("store", default_store(model, request, "seed" in given))
+    path = given.get("store", f"{stem}-{_digest(model, request, 'seed' in given)}.zarr")
     with Store(store_path(path)) as store:
         if stored := store.load():
             works, results = resume(model, request, given, stored, store.path)
@@ -58,12 +61,12 @@ def answer(model: Model, given: Mapping[str, Any], where: Mapping[str, Any]) -> 
     return Answer(asked, path, " ".join(_advice(asked, rounds)), failure)
 
 
-def default_store(model: Model, request: Request, has_seed: bool) -> str:
-    """Named after all that a store cannot change, so that two questions never share one."""
+def _digest(model: Model, request: Request, has_seed: bool) -> str:
+    """Of all that a store cannot change, so that two questions never share one."""
     outputs = sorted((text, formula.digest.hex()) for text, formula in request.outputs.items())
     seed = request.seed if has_seed else None
     question = json.dumps([fingerprint(model.network), outputs, request.grid.times, seed])
-    return f"{model.name[:100]}-{hashlib.sha256(question.encode()).hexdigest()[:8]}.zarr"
+    return hashlib.sha256(question.encode()).hexdigest()[:8]
 
 
 def values_of(assignments: Iterable[str]) -> dict[str, Any]:

@@ -100,7 +100,7 @@ def test_the_store_is_named_after_what_it_cannot_change(toys, command, folder):
     assert count == 1 and "k = 3" in text and not re.search(r"^  g ", text, re.M)
     for count, flags in enumerate(["--time 2", "--output X^2", "--seed 5"], 2):
         assert stores_after(flags)[0] == count
-    (folder / "m.ant").write_text(MODEL.replace("k = 10", "k = 11"))
+    (folder / "m.ant").write_text(f'model n\n{MODEL.replace("= 10", "= 11")}\nend\nn is "a/b"')
     assert stores_after("")[0] == 5
 
 
