@@ -1,8 +1,18 @@
-"""Run the command line as `python -m sensdask`."""
+"""The command line as a program: `sensdask`, or `python -m sensdask`."""
 
+import gc
 import sys
 
 from sensdask.cli import main
 
+
+def program() -> int:
+    # The libraries hold a million objects. Collecting among them would take a third of a short run.
+    gc.set_threshold(30_000)
+    status = main()
+    gc.freeze()  # nor on the way out
+    return status
+
+
 if __name__ == "__main__":
-    sys.exit(main())
+    sys.exit(program())

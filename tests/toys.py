@@ -99,7 +99,7 @@ def toys(monkeypatch, toy_client):
     toys = Toys()
     for estimator in toys.estimators():
         monkeypatch.setitem(registry.ESTIMATORS, estimator.name, estimator)
-    monkeypatch.setattr(registry, "load_kernels", lambda announce=None: None)
+    monkeypatch.setattr(registry, "load_kernels", lambda announce, jobs: None)
 
     def sweep(model=MODEL, **keywords):
         defaults = {"times": 1, "theta": "k", "samples": 250, "seed": 1, "client": toy_client}
@@ -127,5 +127,5 @@ if __name__ == "__main__":
 
     slow = Toys(before_block=lambda job, block, stop: wait_for_stop(stop, float(sys.argv[1])))
     registry.ESTIMATORS.update({estimator.name: estimator for estimator in slow.estimators()})
-    registry.load_kernels = lambda announce=None: None
+    registry.load_kernels = lambda announce, jobs: None
     sys.exit(main(sys.argv[2:]))

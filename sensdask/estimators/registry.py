@@ -17,12 +17,14 @@ from sensdask.estimators.multilevel import sampling as multilevel
 from sensdask.estimators.settings import Trait
 from sensdask.estimators.time_zero import from_time_zero
 from sensdask.kernels.guiding import apply_guide
-from sensdask.kernels.numba_support.compiling import load
-from sensdask.kernels.pairs import advance_pairs
-from sensdask.kernels.paths import advance_paths
+from sensdask.kernels.lanes import EXACT, LEAPING, THINNING
+from sensdask.kernels.numba_support.compiling import Kernel, load, seconds_loading
+from sensdask.kernels.pairs import ADVANCE_PAIRS
+from sensdask.kernels.paths import ADVANCE_PATHS
 from sensdask.model.network import started_species
 from sensdask.simulation.job import Job
 from sensdask.simulation.schemes import IMPLICIT
+from sensdask.simulation.windows import varying_parts
 from sensdask.stats.tally import Tally
 from sensdask.stats.tuning import Tuning
 
@@ -63,6 +65,9 @@ ESTIMATORS = {
         _MULTILEVEL,
     ]
 }
+# These only say what is worth compiling ahead.
+_WITH_PAIRS = {"tauipa", "eipa", "ecfd", "taucfd", "auto"}
+_WITH_GUIDE = {"guided", "auto"}
 
 
 def estimator_of(method: str, thetas: Sequence[str] = ()) -> Estimator:
@@ -81,9 +86,31 @@ def _estimator_for(job: Job) -> Estimator:
     return from_time_zero(estimator) if job.thetas and job.times[0] == 0 else estimator
 
 
-def load_kernels(announce: Callable[[str], None] | None = None) -> None:
-    """Have the kernels ready. `announce` hears of it if they must be compiled first."""
-    load([advance_paths, advance_pairs, apply_guide], announce)
+def load_kernels(
+    announce: Callable[[str], None] | None = None, jobs: Sequence[Job] | None = None
+) -> None:
+    """Have the kernels ready that `jobs` begin with, or all. Any other is loaded on first use.
+
+    `announce` hears of it if they must be compiled first.
+    """
+    if jobs is None:
+        return load([*ADVANCE_PATHS.values(), *ADVANCE_PAIRS.values(), apply_guide], announce)
+    kinds = {(job.method, job.scheme): job for job in jobs}
+    return load([kernel for job in kinds.values() for kernel in _kernels_of(job)], announce)
+
+
+def _kernels_of(job: Job) -> list[Kernel]:
+    if job.scheme == IMPLICIT:
+        return []
+    family = LEAPING if job.scheme else THINNING if varying_parts(job.network) else EXACT
+    kernels = [ADVANCE_PATHS[family]]
+    if job.method in _WITH_PAIRS:
+        kernels.append(ADVANCE_PAIRS[family])
+    return [*kernels, apply_guide] if job.method in _WITH_GUIDE else kernels
+
+
+def _seconds_at_work() -> float:
+    return thread_time() - seconds_loading()
 
 
 def prepare(job: Job, seed: SeedSequence, stop: Event) -> Tuning:
@@ -93,7 +120,6 @@ def prepare(job: Job, seed: SeedSequence, stop: Event) -> Tuning:
 
 def sample(job: Job, tuning: Tuning, samples: int, seed: SeedSequence, stop: Event) -> Tally:
     """One block by the job's method, with its cost."""
-    load_kernels()  # which is no part of that
-    began = thread_time()
+    began = _seconds_at_work()
     tally = _estimator_for(job).sample(job, tuning, samples, seed, stop)
-    return replace(tally, sums={"seconds": thread_time() - began, **tally.sums})
+    return replace(tally, sums={"seconds": _seconds_at_work() - began, **tally.sums})

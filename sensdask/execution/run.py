@@ -13,6 +13,7 @@ import dask
 from sensdask.errors import SensdaskWarning
 from sensdask.estimators import registry
 from sensdask.execution.clusters import Connection, connect
+from sensdask.execution.compile_news import news_of_compiling
 from sensdask.execution.driver import Driver
 from sensdask.execution.forecast import forecast
 from sensdask.execution.plan import Work, split
@@ -74,7 +75,8 @@ def run(
                 progress.say(f"Resuming {store.path}, which holds {stored:,} of these samples.")
             if connection.in_process:
                 with raising_signals():
-                    registry.load_kernels(progress.say)
+                    registry.load_kernels(progress.say, [work.job for work in unfinished])
+            stack.enter_context(news_of_compiling(connection.client, progress.say))
             jobs, drawn = len(unfinished), 0
             while unfinished:
                 reach = rounds.reach if rounds else 1.0

@@ -9,13 +9,17 @@ from distributed import Reschedule
 
 from sensdask.errors import SensdaskError
 from sensdask.estimators import registry
+from sensdask.execution.compile_news import tell_clients
 from sensdask.execution.cursor import TASK_SECONDS
 from sensdask.execution.dask_support import Unwanted
+from sensdask.kernels.numba_support import compiling
 from sensdask.simulation.job import Job, Stopped
 from sensdask.stats.tally import Stack
 from sensdask.stats.tuning import Tuning
 
 _PILOT_STREAM, _BLOCK_STREAM = 0, 1
+
+compiling.listeners.append(tell_clients)
 
 
 @dataclass(frozen=True)

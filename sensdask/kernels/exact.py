@@ -37,20 +37,17 @@ from sensdask.kernels.numba_support.simd import (
     where,
 )
 from sensdask.kernels.programs import result
-from sensdask.kernels.random import next_key, subkey, two_uniforms, uniform_at
+from sensdask.kernels.random import fill_two_rows, next_key, subkey, uniform_at
 from sensdask.symbolic.tape import FloatGrid, IntList, Program
 
 # With more changes than this, adding only the picked ones lane by lane beats masking them all.
 _MOST_MASKED_CHANGES = 40
 
 
-@inline
+@routine
 def draw_numbers(rows: FloatGrid, width: int, stream: FloatGrid) -> None:
     """A uniform, and the log of another. In short loops the CPU overlaps the groups."""
-    for i in range(0, width, GROUP):
-        first, second = two_uniforms(stream)
-        store(rows, DRAW, i, first)
-        store(rows, SECOND_DRAW, i, second)
+    fill_two_rows(rows, DRAW, width, stream)
     for i in range(0, width, GROUP):
         store(rows, SECOND_DRAW, i, log_of_normal(load(rows, SECOND_DRAW, i)))
 
@@ -93,7 +90,7 @@ def rank(thresholds: FloatGrid, channels: int, target: Vec) -> Vec:
     return to_floats(count)
 
 
-@inline
+@routine
 def choose_jump(
     x: Path,
     rates: Program,
@@ -116,7 +113,7 @@ def choose_jump(
         store(rows, PICK, i, where(plan_step(rows, i, wait, stop, integrates), pick, NOTHING))
 
 
-@inline
+@routine
 def choose_coupled_jump(
     x: Path,
     y: Path,
@@ -157,7 +154,7 @@ def wind_clocks(rows: FloatGrid, clock_row: int, channels: int, lane: int) -> No
         rows[clock_row + channel, lane] = lane_of(-log_of_normal(uniform_at(key)), 0)
 
 
-@inline
+@routine
 def choose_next_reaction(x: Path, stops: tuple[int, int], width: int, status: IntList) -> None:
     """The same by the next reaction method, which runs the channels' clocks up to UNTIL."""
     rows, clocks, keys = x.rows, x.clock_row, x.clock_row + x.channels
@@ -188,23 +185,30 @@ def choose_next_reaction(x: Path, stops: tuple[int, int], width: int, status: In
             )
 
 
-@inline
+@routine
 def jump(rows: FloatGrid, changes: Changes, width: int) -> None:
     """Move to UNTIL and fire PICK."""
-    masked = len(changes.row) <= _MOST_MASKED_CHANGES
     for i in range(0, width, GROUP):
         store(rows, TIME, i, load(rows, UNTIL, i))
-        if masked:
+    if len(changes.row) > _MOST_MASKED_CHANGES:
+        for lane in range(-(-width // GROUP) * GROUP):
+            if rows[PICK, lane] != NOTHING:
+                fire_in_lane(rows, changes, int(rows[PICK, lane]), 1.0, lane)
+        return
+    for n in range(len(changes.by_two)):
+        two = changes.by_two
+        row, one, by_one, other, by_other = (
+            int(two[n, 0]),
+            two[n, 1],
+            two[n, 2],
+            two[n, 3],
+            two[n, 4],
+        )
+        for i in range(0, width, GROUP):
             pick = load(rows, PICK, i)
-            for n in range(len(changes.by_two)):
-                row, two = int(changes.by_two[n, 0]), changes.by_two
-                first = as_bits(where(pick == two[n, 1], two[n, 2], 0.0))
-                second = as_bits(where(pick == two[n, 3], two[n, 4], 0.0))
-                store(rows, row, i, load(rows, row, i) + as_floats(first | second))
-        else:
-            for lane in range(i, i + GROUP):
-                if rows[PICK, lane] != NOTHING:
-                    fire_in_lane(rows, changes, int(rows[PICK, lane]), 1.0, lane)
+            first = as_bits(where(pick == one, by_one, 0.0))
+            second = as_bits(where(pick == other, by_other, 0.0))
+            store(rows, row, i, load(rows, row, i) + as_floats(first | second))
 
 
 @inline

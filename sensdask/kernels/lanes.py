@@ -53,6 +53,9 @@ NEXT_REACTION = 1  # exactly, with a keyed Poisson process per channel
 LEAP = 2
 KEYED_LEAP = 3
 
+# Each of these has kernels of its own, so that a job compiles only the one that it steps by.
+EXACT, THINNING, LEAPING = FAMILIES = ("exact", "thinning", "leaping")
+
 
 class Changes(NamedTuple):
     """What firing adds to rows, ordered by channel."""
@@ -108,6 +111,12 @@ class Path(NamedTuple):
     windows: Windows
     clock_row: int  # NEXT_REACTION: per channel the internal time left, then per channel a key
     scratch: FloatGrid  # a row per channel, one group wide
+
+
+def family_of(path: Path) -> str:
+    if path.stepping >= LEAP:
+        return LEAPING
+    return THINNING if len(path.windows.bounds.scale) else EXACT
 
 
 @inline

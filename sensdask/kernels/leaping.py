@@ -16,7 +16,6 @@ from sensdask.kernels.lanes import (
     CLAMPED_LEAPS,
     CLAMPED_PATHS,
     COARSE_CLOCK,
-    DRAW,
     GOAL,
     KEY,
     KEYED_LEAP,
@@ -27,7 +26,6 @@ from sensdask.kernels.lanes import (
     LEAST_RATE,
     OVERFLOW,
     PICK,
-    SECOND_DRAW,
     SPAN,
     STATE,
     TIME,
@@ -55,7 +53,7 @@ from sensdask.kernels.numba_support.simd import (
 )
 from sensdask.kernels.poisson import poisson
 from sensdask.kernels.programs import result, run
-from sensdask.kernels.random import next_key, two_uniforms, uniform_at
+from sensdask.kernels.random import next_key, two_uniforms, uniform, uniform_at
 from sensdask.kernels.thinning import fit_windows, has_windows
 from sensdask.model.network import LARGEST_COUNT
 from sensdask.symbolic.tape import FloatGrid, IntList
@@ -120,21 +118,31 @@ def plan_leaps(
 
 @routine
 def _freeze_rates(x: Path, width: int, status: IntList) -> None:
-    rows, leaping = x.rows, x.leaping
+    rows = x.rows
     run(x.rates, rows, 0, width)
     for i in range(0, width, GROUP):
         fresh = between_leaps(rows, i)
         if not any_of(fresh):
             continue
-        for n in range(len(x.initial)):
-            _renew(rows, leaping.origin_row + n, i, fresh, load(rows, STATE + n, i))
-        for channel in range(x.channels):
-            _renew(rows, leaping.rate_row + channel, i, fresh, result(x.rates, channel, rows, i))
-            _renew(rows, leaping.fired_row + channel, i, fresh, 0.0)
+        if any_of(~fresh):
+            _begin_leaps(x, i, fresh)
+        else:  # the usual case, in which the compiler drops every blend
+            _begin_leaps(x, i, fresh | ~fresh)
         least = result(x.rates, x.channels, rows, i)
         _renew(rows, LEAST_RATE, i, fresh, least)
         if any_of(fresh & ~(least > -inf)):
             fail(status, BAD_RATE, i, fresh & ~(least > -inf))
+
+
+@inline
+def _begin_leaps(x: Path, group: int, fresh: Mask) -> None:
+    rows, leaping = x.rows, x.leaping
+    for n in range(len(x.initial)):
+        _renew(rows, leaping.origin_row + n, group, fresh, load(rows, STATE + n, group))
+    for channel in range(x.channels):
+        rate = result(x.rates, channel, rows, group)
+        _renew(rows, leaping.rate_row + channel, group, fresh, rate)
+        _renew(rows, leaping.fired_row + channel, group, fresh, splat(0.0))
 
 
 @inline
@@ -163,50 +171,48 @@ def _set_jumps_apart(x: Path, y: Path, width: int, status: IntList) -> None:
 
 
 @routine
-def leap(x: Path, y: Path, paired: bool, width: int, stream: FloatGrid, status: IntList) -> None:
+def leap(x: Path, width: int, stream: FloatGrid, status: IntList) -> None:
     """Draw the firings up to UNTIL, and move there."""
+    rows, keyed = x.rows, x.stepping == KEYED_LEAP
     for channel in range(x.channels):
         rate_row, fired_row = x.leaping.rate_row + channel, x.leaping.fired_row + channel
-        _draw(x.rows, x.stepping == KEYED_LEAP, paired, width, stream)
-        if paired:
-            _fire_coupled(x.rows, y.rows, rate_row, fired_row, width)
-        else:
-            for i in range(0, width, GROUP):
-                mean = load(x.rows, rate_row, i) * _span(x.rows, i)
-                _add(x.rows, fired_row, i, poisson(mean, load(x.rows, DRAW, i)))
+        for i in range(0, width, GROUP):
+            if keyed:
+                key = next_key(load(rows, KEY, i))
+                store(rows, KEY, i, key)
+                u = uniform_at(key)
+            else:
+                u = uniform(stream)
+            _add(rows, fired_row, i, poisson(load(rows, rate_row, i) * _span(rows, i), u))
     _land(x, width, status)
-    if paired:
-        _land(y, width, status)
 
 
-@inline
-def _draw(rows: FloatGrid, keyed: bool, paired: bool, width: int, stream: FloatGrid) -> None:
-    for i in range(0, width, GROUP):
-        if keyed:
-            key = next_key(load(rows, KEY, i))
-            store(rows, KEY, i, key)
-            store(rows, DRAW, i, uniform_at(key))
-        else:
-            first, second = two_uniforms(stream)
-            store(rows, DRAW, i, first)
-            if paired:
-                store(rows, SECOND_DRAW, i, second)
-
-
-@inline
-def _fire_coupled(x: FloatGrid, y: FloatGrid, rate_row: int, fired_row: int, width: int) -> None:
+@routine
+def leap_coupled(x: Path, y: Path, width: int, stream: FloatGrid, status: IntList) -> None:
     """The split coupling: firings in common, and a surplus for the path with the greater rate."""
-    for i in range(0, width, GROUP):
-        lesser = minimum(load(x, rate_row, i), load(y, rate_row, i))
-        common = poisson(lesser * _span(x, i), load(x, DRAW, i))
-        _add(x, fired_row, i, common)
-        _add(y, fired_row, i, common)
-    for i in range(0, width, GROUP):
-        lead = load(y, rate_row, i) - load(x, rate_row, i)
-        if any_of(lead != 0.0):
-            surplus = poisson(abs(lead) * _span(x, i), load(x, SECOND_DRAW, i))
-            _add(x, fired_row, i, where(lead < 0.0, surplus, 0.0))
-            _add(y, fired_row, i, where(lead < 0.0, 0.0, surplus))
+    for channel in range(x.channels):
+        rate_row, fired_row = x.leaping.rate_row + channel, x.leaping.fired_row + channel
+        for i in range(0, width, GROUP):
+            first, second = two_uniforms(stream)
+            of_x, of_y, span = (
+                load(x.rows, rate_row, i),
+                load(y.rows, rate_row, i),
+                _span(x.rows, i),
+            )
+            of_x, of_y = _fire_coupled(of_x, of_y, span, first, second)
+            _add(x.rows, fired_row, i, of_x)
+            _add(y.rows, fired_row, i, of_y)
+    _land(x, width, status)
+    _land(y, width, status)
+
+
+@inline
+def _fire_coupled(of_x: Vec, of_y: Vec, span: Vec, first: Vec, second: Vec) -> tuple[Vec, Vec]:
+    common, lead = poisson(minimum(of_x, of_y) * span, first), of_y - of_x
+    if not any_of(lead != 0.0):
+        return common, common
+    more = common + poisson(abs(lead) * span, second)
+    return where(lead < 0.0, more, common), where(lead < 0.0, common, more)
 
 
 @inline
@@ -256,7 +262,7 @@ def _land(x: Path, width: int, status: IntList) -> None:
         if any_of(clamped):
             status[CLAMPED_LEAPS] += count_of(clamped)
             status[CLAMPED_PATHS] += count_of(clamped & (load(rows, CLAMPED, i) == 0.0))
-            _renew(rows, CLAMPED, i, clamped, 1.0)
+            _renew(rows, CLAMPED, i, clamped, splat(1.0))
         store(rows, TIME, i, until)
 
 

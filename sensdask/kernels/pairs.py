@@ -10,19 +10,21 @@ from sensdask.kernels.lanes import (
     ALARM,
     BORN,
     CLAMPED,
+    FAMILIES,
     FAULT,
     GOAL,
     GOAL_NUMBER,
     ITERATION,
     LAG,
     LAG_SINCE,
-    LEAP,
     LEAP_END,
+    LEAPING,
     SAMPLE,
     STARTED,
     STATE,
     STEP_LIMIT,
     STEPS,
+    THINNING,
     TIME,
     WINDOW_END,
     Path,
@@ -32,7 +34,7 @@ from sensdask.kernels.lanes import (
     in_use,
     last_group,
 )
-from sensdask.kernels.leaping import between_leaps, leap, plan_leaps
+from sensdask.kernels.leaping import between_leaps, leap_coupled, plan_leaps
 from sensdask.kernels.numba_support.compiling import Kernel, inline
 from sensdask.kernels.numba_support.simd import (
     GROUP,
@@ -60,7 +62,7 @@ from sensdask.kernels.starts import (
     WEIGHT,
     Queue,
 )
-from sensdask.kernels.thinning import choose_thinned_jump, has_windows
+from sensdask.kernels.thinning import choose_thinned_jump
 from sensdask.symbolic.tape import FloatGrid, FloatList, IntGrid, IntList
 
 # Rows of x from `tag_row` on, which say what a pair is for.
@@ -89,69 +91,77 @@ class Pairing(NamedTuple):
     steps: FloatList  # per account
 
 
-@Kernel
-def advance_pairs(
-    x: Path,
-    y: Path,
-    pairing: Pairing,
-    queue: Queue,
-    stream: FloatGrid,
-    status: IntList,
-    last_call: bool,
-    iterations: int,
-) -> bool:
-    """Step until the queue is used up (then True), or a fault or `iterations`.
+def _kernel_for(family: str) -> Kernel:
+    """Numba drops the branches that these constants rule out, before it compiles them."""
+    leaps, thins = family == LEAPING, family == THINNING
 
-    Unfinished pairs wait in their lanes for the next queue, unless this is the last call.
-    """
-    while status[ACTIVE] < pairing.lanes and queue.used[TAKEN] < queue.used[BATCHES]:
-        _begin(x, y, pairing, queue, status[ACTIVE], stream, status)
-        status[ACTIVE] += 1
-    unsettled, finished = True, False
-    for _ in range(iterations):
-        width = status[ACTIVE]
-        if unsettled:
+    def advance_pairs(
+        x: Path,
+        y: Path,
+        pairing: Pairing,
+        queue: Queue,
+        stream: FloatGrid,
+        status: IntList,
+        last_call: bool,
+        iterations: int,
+    ) -> bool:
+        """Step until the queue is used up (then True), or a fault or `iterations`.
+
+        Unfinished pairs wait in their lanes for the next queue, unless this is the last call.
+        """
+        while status[ACTIVE] < pairing.lanes and queue.used[TAKEN] < queue.used[BATCHES]:
+            _begin(x, y, pairing, queue, status[ACTIVE], stream, status)
+            status[ACTIVE] += 1
+        unsettled, finished = True, False
+        for _ in range(iterations):
+            width = status[ACTIVE]
+            if unsettled:
+                settle_events(x, width, status)
+                settle_events(y, width, status)
+            finished = width == 0 or (width < pairing.lanes and not last_call)
+            if finished or status[FAULT]:
+                break
+            if leaps:
+                plan_leaps(x, y, True, width, stream, status)
+                if status[FAULT]:
+                    break
+                leap_coupled(x, y, width, stream, status)
+            else:
+                if thins:
+                    choose_thinned_jump(x, y, True, width, stream, status)
+                else:
+                    run(x.rates, x.rows, 0, width)
+                    run(y.rates, y.rows, 0, width)
+                    rates = (x.rates, y.rates)
+                    choose_coupled_jump(x, y, rates, (GOAL, ALARM), width, stream, status)
+                if status[FAULT]:
+                    break
+                if len(x.integrands.scale):
+                    integrate(x.integrands, x.rows, STATE + x.species, x.rows, width)
+                    integrate(y.integrands, y.rows, STATE + x.species, x.rows, width)
+                jump(x.rows, x.changes, width)
+                jump(y.rows, y.changes, width)
             settle_events(x, width, status)
             settle_events(y, width, status)
-        finished = width == 0 or (width < pairing.lanes and not last_call)
-        if finished or status[FAULT]:
-            break
-        if x.stepping >= LEAP:
-            plan_leaps(x, y, True, width, stream, status)
-            if status[FAULT]:
-                break
-            leap(x, y, True, width, stream, status)
-        else:
-            if has_windows(x):
-                choose_thinned_jump(x, y, True, width, stream, status)
-            else:
-                run(x.rates, x.rows, 0, width)
-                run(y.rates, y.rows, 0, width)
-                rates = (x.rates, y.rates)
-                choose_coupled_jump(x, y, rates, (GOAL, ALARM), width, stream, status)
-            if status[FAULT]:
-                break
-            if len(x.integrands.scale):
-                integrate(x.integrands, x.rows, STATE + x.species, x.rows, width)
-                integrate(y.integrands, y.rows, STATE + x.species, x.rows, width)
-            jump(x.rows, x.changes, width)
-            jump(y.rows, y.changes, width)
-        settle_events(x, width, status)
-        settle_events(y, width, status)
-        status[ITERATION] += 1
-        status[STEPS] += width
-        unsettled = False
-        check = x.stepping >= LEAP or status[ITERATION] % _STEPS_BETWEEN_MEETING_CHECKS == 0
-        for i in range(last_group(status), -1, -GROUP):
-            met = _have_met(x, y, pairing, i) if check and pairing.can_meet else 0
-            due = (met | bitmask(load(x.rows, TIME, i) >= load(x.rows, GOAL, i))) & in_use(
-                status, i
-            )
-            if due and not status[FAULT]:
-                _reach_goals(x, y, pairing, queue, i, due, met, stream, status)
-                unsettled = True
-    enforce_step_limit(x.rows, status, pairing.max_steps)
-    return finished
+            status[ITERATION] += 1
+            status[STEPS] += width
+            unsettled = False
+            check = leaps or status[ITERATION] % _STEPS_BETWEEN_MEETING_CHECKS == 0
+            for i in range(last_group(status), -1, -GROUP):
+                met = _have_met(x, y, pairing, i) if check and pairing.can_meet else 0
+                due = (met | bitmask(load(x.rows, TIME, i) >= load(x.rows, GOAL, i))) & in_use(
+                    status, i
+                )
+                if due and not status[FAULT]:
+                    _reach_goals(x, y, pairing, queue, i, due, met, stream, status)
+                    unsettled = True
+        enforce_step_limit(x.rows, status, pairing.max_steps)
+        return finished
+
+    return Kernel(advance_pairs, family)
+
+
+ADVANCE_PAIRS = {family: _kernel_for(family) for family in FAMILIES}
 
 
 @inline

@@ -11,6 +11,7 @@ from sensdask.kernels.lanes import (
     BORN,
     CLAMPED,
     DIRECT,
+    FAMILIES,
     FAULT,
     GOAL,
     GOAL_NUMBER,
@@ -18,14 +19,15 @@ from sensdask.kernels.lanes import (
     KEY,
     KEYED_LEAP,
     LAG,
-    LEAP,
     LEAP_END,
+    LEAPING,
     NEXT_REACTION,
     SAMPLE,
     STARTED,
     STATE,
     STEP_LIMIT,
     STEPS,
+    THINNING,
     TIME,
     WINDOW_END,
     Path,
@@ -69,69 +71,77 @@ class Course(NamedTuple):
     recorded: FloatGrid  # (output and time, sample)
 
 
-@Kernel
-def advance_paths(
-    x: Path,
-    course: Course,
-    starts: Starts,
-    scores: Scores,
-    stream: FloatGrid,
-    status: IntList,
-    iterations: int,
-) -> bool:
-    """Step until all paths have ended (then True), or a fault, a full queue or `iterations`."""
-    rows, states = x.rows, len(x.initial)
-    while status[ACTIVE] < course.lanes and status[STARTED] < course.samples:
-        _begin(x, course, starts, scores, status[ACTIVE], stream, status)
-        status[ACTIVE] += 1
-    unsettled, varies = True, has_windows(x)
-    integrates = starts.placement != NOWHERE or scores.end_row > scores.first_sum
-    integrates |= len(x.integrands.scale) > 0
-    for _ in range(iterations):
-        width = status[ACTIVE]
-        if unsettled:
-            settle_events(x, width, status)
-        if width == 0 or status[FAULT] or not has_room(starts, width):
-            break
-        if x.stepping >= LEAP:
-            plan_leaps(x, x, False, width, stream, status)
-        elif varies:
-            choose_thinned_jump(x, x, False, width, stream, status)
-        else:
-            run(x.rates, rows, 0, width)
-            if x.stepping == DIRECT:
-                choose_jump(x, x.rates, (GOAL, ALARM), integrates, width, stream, status)
+def _kernel_for(family: str) -> Kernel:
+    """Numba drops the branches that these constants rule out, before it compiles them."""
+    leaps, thins = family == LEAPING, family == THINNING
+
+    def advance_paths(
+        x: Path,
+        course: Course,
+        starts: Starts,
+        scores: Scores,
+        stream: FloatGrid,
+        status: IntList,
+        iterations: int,
+    ) -> bool:
+        """Step until all paths have ended (then True), or a fault, a full queue or `iterations`."""
+        rows, states = x.rows, len(x.initial)
+        while status[ACTIVE] < course.lanes and status[STARTED] < course.samples:
+            _begin(x, course, starts, scores, status[ACTIVE], stream, status)
+            status[ACTIVE] += 1
+        unsettled, varies = True, has_windows(x)
+        integrates = starts.placement != NOWHERE or scores.end_row > scores.first_sum
+        integrates |= len(x.integrands.scale) > 0
+        for _ in range(iterations):
+            width = status[ACTIVE]
+            if unsettled:
+                settle_events(x, width, status)
+            if width == 0 or status[FAULT] or not has_room(starts, width):
+                break
+            if leaps:
+                plan_leaps(x, x, False, width, stream, status)
+            elif thins:
+                choose_thinned_jump(x, x, False, width, stream, status)
             else:
-                choose_next_reaction(x, (GOAL, ALARM), width, status)
-        if varies and integrates:
-            draw_instants(rows, width, stream)
-        if starts.placement == THINNED and x.stepping >= LEAP:
-            place_starts_in_leaps(starts, rows, states, width, stream, status)
-        elif starts.placement != NOWHERE:
-            place_starts(starts, rows, states, varies, width, stream, status)
-        if len(x.integrands.scale):
-            integrate(x.integrands, rows, STATE + x.species, rows, width)
-        if scores.integral_row:
-            count_channels(scores, rows, width)
-        if len(scores.row):
-            add_to_scores(scores, rows, width, status)
-        if status[FAULT]:
-            break
-        if x.stepping >= LEAP:
-            leap(x, x, False, width, stream, status)
-        else:
-            jump(rows, x.changes, width)
-        settle_events(x, width, status)
-        status[ITERATION] += 1
-        status[STEPS] += width
-        unsettled = False
-        for i in range(last_group(status), -1, -GROUP):
-            due = bitmask(load(rows, TIME, i) >= load(rows, GOAL, i)) & in_use(status, i)
-            if due and not status[FAULT]:
-                _reach_goals(x, course, starts, scores, i, due, stream, status)
-                unsettled = True
-    enforce_step_limit(rows, status, course.max_steps)
-    return status[ACTIVE] == 0
+                run(x.rates, rows, 0, width)
+                if x.stepping == DIRECT:
+                    choose_jump(x, x.rates, (GOAL, ALARM), integrates, width, stream, status)
+                else:
+                    choose_next_reaction(x, (GOAL, ALARM), width, status)
+            if (leaps or thins) and varies and integrates:
+                draw_instants(rows, width, stream)
+            if leaps and starts.placement == THINNED:
+                place_starts_in_leaps(starts, rows, states, width, stream, status)
+            elif starts.placement != NOWHERE:
+                place_starts(starts, rows, states, varies, width, stream, status)
+            if len(x.integrands.scale):
+                integrate(x.integrands, rows, STATE + x.species, rows, width)
+            if scores.integral_row:
+                count_channels(scores, rows, width)
+            if len(scores.row):
+                add_to_scores(scores, rows, width, status)
+            if status[FAULT]:
+                break
+            if leaps:
+                leap(x, width, stream, status)
+            else:
+                jump(rows, x.changes, width)
+            settle_events(x, width, status)
+            status[ITERATION] += 1
+            status[STEPS] += width
+            unsettled = False
+            for i in range(last_group(status), -1, -GROUP):
+                due = bitmask(load(rows, TIME, i) >= load(rows, GOAL, i)) & in_use(status, i)
+                if due and not status[FAULT]:
+                    _reach_goals(x, course, starts, scores, i, due, stream, status)
+                    unsettled = True
+        enforce_step_limit(rows, status, course.max_steps)
+        return status[ACTIVE] == 0
+
+    return Kernel(advance_paths, family)
+
+
+ADVANCE_PATHS = {family: _kernel_for(family) for family in FAMILIES}
 
 
 @inline

@@ -1,39 +1,53 @@
 """The inverse of the Poisson distribution function, for every mean.
 
 Inversion takes one uniform a draw and is monotone in it, so it also couples paths. Small means are
-searched from 0. Large ones use the normal expansion and error bound of Giles (2016, Algorithm 955),
-and sum the tail only where the bound leaves the integer in doubt.
+searched from 0 in single precision. Large ones use the normal expansion of Giles (2016, Algorithm
+955). Both have an error bound, and a lane that it leaves in doubt sums its tail in full precision.
 """
 
 import math
 
 import numpy as np
 
-from sensdask.kernels.elementary import exp_of_moderate, log_of_normal
+from sensdask.kernels.elementary import log_of_normal
 from sensdask.kernels.numba_support.compiling import inline, routine
 from sensdask.kernels.numba_support.simd import (
+    Halves,
+    Singles,
     Vec,
     any_of,
-    as_bits,
+    as_halves,
+    as_singles,
     bitmask,
     floor,
     fma,
+    fma32,
     highest_bit,
     lane_of,
+    least_bits,
     maximum,
     minimum,
-    ones_where,
+    narrow,
     polynomial,
     sqrt,
-    to_floats,
     where,
+    widen_counts,
     with_lane,
 )
 
-_LARGE_MEAN = 14.0
+_TINY_MEAN, _LARGE_MEAN = 0.04, 32.0
 _HUGE_MEAN = 2.0**54  # any draw from it is an overflow, which the caller reports
-_LONGEST_SEARCH = 64  # the mass beyond it is far below the spacing of the uniforms
-_INVERSE_FACTORIALS = np.array([1 / math.factorial(n) for n in range(_LONGEST_SEARCH + 1)])
+
+_LONGEST_SEARCH = 72  # the mass beyond it is far below the slack
+_SLACK = 2.0**-17  # twice what all the roundings of a search can add up to
+_DOUBT_BITS = int(np.float32(2 * _SLACK).view(np.uint32))
+_UNIT = 16.0  # of the mean, so that its powers and their factors stay within single precision
+_FACTORS = np.array([-(_UNIT**n) / math.factorial(n) for n in range(_LONGEST_SEARCH)], np.float32)
+_FLOOR = 1e-30  # keeps a power from becoming subnormal, which some CPUs crawl at
+# Per turn of four terms, about the mean that has more to go in one draw of 500.
+_REACH = np.array([max(n - 2.75 * n**0.5 + 2, 0.4) for n in range(4, _LONGEST_SEARCH + 1, 4)], "f")
+_ROUNDER = 1.5 * 2.0**23  # adding it leaves the nearest integer in the low bits
+_LOG2 = math.log(2)
 
 # The normal quantile as ratios of polynomials, from Wichura (1988, AS 241); highest power first.
 _CENTRE_ABOVE = (
@@ -58,30 +72,56 @@ _TAIL_HOLDS_TO = 6.6  # standard deviations
 @inline
 def poisson(mean: Vec, u: Vec) -> Vec:
     """The least count whose cumulative probability reaches u, for means of 0 or more."""
-    # Tiny means need no exponential: 1 - mean <= P(0) <= 1 - mean + h, and P(0 or 1) >= 1 - h.
-    h, rest = 0.5 * mean * mean, 1.0 - u
-    if not any_of((rest < mean) & ((rest >= mean - h) | (rest < h))):
-        return where(rest < mean, 1.0, 0.0)
-    if any_of(mean > _LARGE_MEAN):
+    single = narrow(mean)
+    if not any_of(single > _TINY_MEAN):
+        # No exponential is needed: 1 - mean <= P(0) <= 1 - mean + h, and P(0 or 1) >= 1 - h.
+        h, rest = 0.5 * mean * mean, 1.0 - u
+        if not any_of((rest < mean) & ((rest >= mean - h) | (rest < h))):
+            return where(rest < mean, 1.0, 0.0)
+    elif any_of(single > _LARGE_MEAN):
         return _with_large_means(mean, u)
     return _search(mean, u)
 
 
-@routine
+@inline
 def _search(mean: Vec, u: Vec) -> Vec:
-    power = exp_of_moderate(-mean)  # and then times mean^n
-    left = u - power
-    count = as_bits(0.0)
-    for n in range(1, _LONGEST_SEARCH, 2):  # two terms a turn, since the test costs as much as one
-        count += ones_where(left > 0.0)
-        power *= mean
-        left = fma(power, -_INVERSE_FACTORIALS[n], left)
-        if not any_of(left > 0.0):
+    """Take the probabilities off u + slack, and count how often something is left."""
+    single = narrow(mean)
+    power, ratio = _exp_of_minus(single), single * (1 / _UNIT)
+    left = narrow(u) + _SLACK
+    least, spent = as_halves(1.0), as_halves(0.0)
+    n = 0
+    while n < _LONGEST_SEARCH:
+        power, left, least, spent = _take_term(power, left, least, spent, ratio, n)
+        power, left, least, spent = _take_term(power, left, least, spent, ratio, n + 1)
+        power, left, least, spent = _take_term(power, left, least, spent, ratio, n + 2)
+        power, left, least, spent = _take_term(power, left, least, spent, ratio, n + 3)
+        n += 4
+        # The means nearly always decide, and so the CPU need not wait for the sum to go on.
+        if not any_of(single > _REACH[(n >> 2) - 1]) and not any_of(left > 2 * _SLACK):
             break
-        count += ones_where(left > 0.0)
-        power *= mean
-        left = fma(power, -_INVERSE_FACTORIALS[n + 1], left)
-    return to_floats(count)
+    count, in_doubt = widen_counts(n - spent), bitmask(least < _DOUBT_BITS + 1)
+    return _settle_lanes(mean, u, count, in_doubt) if in_doubt else count
+
+
+@inline
+def _take_term(
+    power: Singles, left: Singles, least: Halves, spent: Halves, ratio: Singles, n: int
+) -> tuple[Singles, Singles, Halves, Halves]:
+    """As bits, a negative number is greater than any other, so `least` passes over it."""
+    left = fma32(power, _FACTORS[n], left)
+    bits = as_halves(left)
+    return fma32(power, ratio, _FLOOR), left, least_bits(least, bits), spent + (bits >> 31)
+
+
+@inline
+def _exp_of_minus(x: Singles) -> Singles:
+    rounded = fma32(x, -1 / _LOG2, _ROUNDER)
+    r = fma32(rounded - _ROUNDER, _LOG2, x)
+    square = r * r
+    high = fma32(square, 1 / 720, fma32(r, -1 / 120, 1 / 24))
+    value = fma32(square, fma32(square, high, fma32(r, -1 / 6, 0.5)), 1.0 - r)
+    return as_singles(as_halves(value) + (as_halves(rounded) << 23))
 
 
 @routine
@@ -106,6 +146,11 @@ def _expansion(mean: Vec, u: Vec) -> Vec:
     count = whole + above
     far_out = (abs(w) > _TAIL_HOLDS_TO) | (count < 0.25 * mean)  # where the bound may fail
     in_doubt = bitmask((far_out | (offset - error < above)) & (count < 2.0**52))
+    return _settle_lanes(mean, u, count, in_doubt) if in_doubt else count
+
+
+@routine
+def _settle_lanes(mean: Vec, u: Vec, count: Vec, in_doubt: int) -> Vec:
     while in_doubt:
         lane = highest_bit(in_doubt)
         in_doubt ^= 1 << lane
@@ -129,7 +174,12 @@ def _normal_quantile(u: Vec) -> Vec:
 @routine
 def _settle(mean: float, u: float, count: float) -> float:
     """Walk from a good guess to the quantile, summing whichever tail is the smaller."""
+    if not 1.0 - u < mean:  # P(0) >= 1 - mean
+        return 0.0
     probability = _probability(mean, count)
+    while probability < 1e-100 and count > mean + 1.0:  # the search for a u near 1 overshoots
+        count = float(int(0.5 * (count + mean)))
+        probability = _probability(mean, count)
     tail, term, n = 0.0, probability, count
     if u < 0.5:
         while term > 1e-17 * tail:

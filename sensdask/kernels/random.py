@@ -29,6 +29,8 @@ _ONE_BITS = 0x3FF0000000000000
 _SPARE, _COUNTERS = 3, 4
 _DRAWS, _SPARES_LEFT = 0, 1
 
+Generators = tuple[Bits, Bits, Bits, np.uint64]
+
 
 def new_stream(seed: np.random.SeedSequence) -> FloatGrid:
     stream = np.zeros((5, GROUP))
@@ -37,14 +39,31 @@ def new_stream(seed: np.random.SeedSequence) -> FloatGrid:
 
 
 @inline
-def _next_bits(stream: FloatGrid) -> Bits:
+def _read(stream: FloatGrid) -> Generators:
     a, b, c = as_bits(load(stream, 0, 0)), as_bits(load(stream, 1, 0)), as_bits(load(stream, 2, 0))
-    draws = np.float64(stream[_COUNTERS, _DRAWS]).view(np.uint64)
-    stream[_COUNTERS, _DRAWS] = np.uint64(draws + np.uint64(1)).view(np.float64)
+    return a, b, c, np.float64(stream[_COUNTERS, _DRAWS]).view(np.uint64)
+
+
+@inline
+def _write(stream: FloatGrid, generators: Generators) -> None:
+    a, b, c, draws = generators
+    store(stream, 0, 0, as_floats(a))
+    store(stream, 1, 0, as_floats(b))
+    store(stream, 2, 0, as_floats(c))
+    stream[_COUNTERS, _DRAWS] = np.uint64(draws).view(np.float64)
+
+
+@inline
+def _advance(generators: Generators) -> tuple[Generators, Bits]:
+    a, b, c, draws = generators
     bits = a + b + draws
-    store(stream, 0, 0, as_floats(b ^ (b >> 11)))
-    store(stream, 1, 0, as_floats(c + (c << 3)))
-    store(stream, 2, 0, as_floats(((c << 24) | (c >> 40)) + bits))
+    return (b ^ (b >> 11), c + (c << 3), ((c << 24) | (c >> 40)) + bits, draws + np.uint64(1)), bits
+
+
+@inline
+def _next_bits(stream: FloatGrid) -> Bits:
+    generators, bits = _advance(_read(stream))
+    _write(stream, generators)
     return bits
 
 
@@ -62,8 +81,24 @@ def uniform(stream: FloatGrid) -> Vec:
 @inline
 def two_uniforms(stream: FloatGrid) -> tuple[Vec, Vec]:
     """Both from one draw. Each has 52 bits, and its leading 32 are independent of the other's."""
-    bits = _next_bits(stream)
+    return _to_uniforms(_next_bits(stream))
+
+
+@inline
+def _to_uniforms(bits: Bits) -> tuple[Vec, Vec]:
     return _to_uniform(bits), _to_uniform((bits << 32) | (bits >> 32))
+
+
+@inline
+def fill_two_rows(rows: FloatGrid, row: int, width: int, stream: FloatGrid) -> None:
+    """`two_uniforms` for all lanes, with the generators kept in registers."""
+    generators = _read(stream)
+    for i in range(0, width, GROUP):
+        generators, bits = _advance(generators)
+        first, second = _to_uniforms(bits)
+        store(rows, row, i, first)
+        store(rows, row + 1, i, second)
+    _write(stream, generators)
 
 
 @routine

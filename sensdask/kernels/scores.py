@@ -55,18 +55,17 @@ def count_channels(scores: Scores, rows: FloatGrid, width: int) -> None:
     rates, channels = scores.rates, len(scores.rates.scale)
     run(rates, rows, 0, width)
     first, masked = scores.integral_row + channels, channels <= _MOST_MASKED_CHANNELS
-    for i in range(0, width, GROUP):
-        span, pick = load(rows, SPAN, i), load(rows, PICK, i)
-        for channel in range(channels):
-            row, rate = scores.integral_row + channel, result(rates, channel, rows, i)
+    for channel in range(channels):
+        row = scores.integral_row + channel
+        for i in range(0, width, GROUP):
+            rate, span = result(rates, channel, rows, i), load(rows, SPAN, i)
             store(rows, row, i, fma(rate, span, load(rows, row, i)))
-        if masked:
-            for channel in range(channels):
-                fired = where(pick == channel, 1.0, 0.0)
+            if masked:
+                fired = where(load(rows, PICK, i) == channel, 1.0, 0.0)
                 store(rows, first + channel, i, load(rows, first + channel, i) + fired)
-        else:
-            for lane in range(i, i + GROUP):  # NOTHING adds 0 to the row before
-                rows[first + int(rows[PICK, lane]), lane] += min(rows[PICK, lane] + 1.0, 1.0)
+    if not masked:
+        for lane in range(width):  # NOTHING adds 0 to the row before
+            rows[first + int(rows[PICK, lane]), lane] += min(rows[PICK, lane] + 1.0, 1.0)
 
 
 @inline

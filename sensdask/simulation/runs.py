@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from sensdask.errors import SimulationError, ThetaError
 from sensdask.kernels import lanes, starts
 from sensdask.kernels.numba_support.simd import GROUP
-from sensdask.kernels.pairs import TAG_ENTRY, Pairing, advance_pairs
-from sensdask.kernels.paths import Course, advance_paths
+from sensdask.kernels.pairs import ADVANCE_PAIRS, TAG_ENTRY, Pairing
+from sensdask.kernels.paths import ADVANCE_PATHS, Course
 from sensdask.kernels.random import new_stream
 from sensdask.kernels.starts import Queue, Starts
 from sensdask.simulation.faults import check_outputs, raise_fault
@@ -94,7 +94,8 @@ class PathRun:
             recorded=self.records.reshape(samples * len(self.goals), columns)
         )
         stream = new_stream(substream(seed, 1))
-        self._kernel = advance_paths.bind(self.path, course, placing, scores, stream, self.status)
+        kernel = ADVANCE_PATHS[lanes.family_of(self.path)]
+        self._kernel = kernel.bind(self.path, course, placing, scores, stream, self.status)
         extra_work = 0.5 * (entries + len(scores.row))
         self._iterations = _iterations(width * (lowered.step_work + extra_work), course.max_steps)
 
@@ -185,7 +186,8 @@ class PairRun:
             steps=self.steps,
         )
         paths = [path for _, path in self.sides]
-        self._kernel = advance_pairs.bind(*paths, pairing, queue, new_stream(seed), self.status)
+        kernel = ADVANCE_PAIRS[lanes.family_of(paths[0])]
+        self._kernel = kernel.bind(*paths, pairing, queue, new_stream(seed), self.status)
         self._iterations = _iterations(2 * width * lowered.step_work, job.max_steps)
 
     def drain(self, stop: Event, last_call: bool) -> None:

@@ -11,7 +11,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from sensdask.model.dynamics import Dynamics
-from sensdask.model.network import LARGEST_COUNT
+from sensdask.model.network import LARGEST_COUNT, Network
 from sensdask.stats.moments import Floats
 from sensdask.symbolic.algebra import add, all_of, apply, combine, div, evaluate, mul, select, sub
 from sensdask.symbolic.bounds import Interval, bounds
@@ -36,16 +36,21 @@ _WAVES = ("sin", "cos")  # which hide no pulse
 _SHAPES = ("exp", "tanh", "atan", *_WAVES, *COMPARISONS)
 
 
+def varying_parts(network: Network) -> list[str]:
+    """The reactions and events that vary continuously with time."""
+    return [
+        *(f"reaction {c.name}" for c in network.channels if not is_stepwise(c.propensity)),
+        *(f"event {e.name}" for e in network.events if not is_stepwise(e.trigger)),
+    ]
+
+
 class Windows:
     """Decided from the formulas before numbers go in: a*sin(time) has a slope even at a = 0."""
 
     def __init__(self, dynamics: Dynamics, final_time: float) -> None:
         self._dynamics, self._final_time = dynamics, final_time
         network = dynamics.network
-        self.varying = [
-            *(f"reaction {c.name}" for c in network.channels if not is_stepwise(c.propensity)),
-            *(f"event {e.name}" for e in network.events if not is_stepwise(e.trigger)),
-        ]
+        self.varying = varying_parts(network)
         written = steps_in(channel.propensity for channel in network.channels)
         self.steps = steps_in([*dynamics.laws, *map(dynamics.with_numbers, written)])
         self._stopped_for = set(self.steps)

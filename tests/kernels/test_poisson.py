@@ -6,6 +6,7 @@ from sensdask.kernels.random import new_stream
 from tests.kernels.probes import poisson_quantiles, uniforms
 
 MEANS = [1e-9, 1e-3, 0.05, 0.4, 1, 3, 9.9, 13.99, 14, 14.01, 17, 22, 30, 45, 70, 100.5, 1e3, 1e5]
+MEANS += [0.04, 0.041, 31.99, 32, 32.01]
 
 
 @pytest.mark.parametrize("mean", MEANS)
@@ -39,6 +40,23 @@ def test_huge_means_against_the_wilson_hilferty_transform(mean):
         return special.ndtr(-(root + 1 / (9 * (n + 1))) * 3 * np.sqrt(n + 1))
 
     assert np.all((cdf(counts - 1.001) < u) & (u <= cdf(counts + 0.001)))
+
+
+def test_single_precision_never_misplaces_a_step():
+    """Just outside the slack, no lane is checked again, so a rounding beyond it would show."""
+    rng = np.random.default_rng(3)
+    mean = 32 * rng.uniform(size=200_000) ** 2
+    step = special.pdtr(rng.poisson(mean), mean)
+    u = step + rng.choice([-1, 1], len(mean)) * 10 ** rng.uniform(-8, -4.5, len(mean))
+    mean, u = mean[(u > 0) & (u < 1)], u[(u > 0) & (u < 1)]
+    counts = poisson_quantiles(mean, u)
+    assert np.all(u <= special.pdtr(counts, mean))
+    assert np.all((counts == 0) | (special.pdtr(counts - 1, mean) < u))
+
+
+def test_a_long_search_in_one_lane_does_not_carry_away_the_others():
+    mean, u = np.array([31.0, 1e-9, 1e-3, 0.5]), 1 - np.array([1e-5, 1e-10, 1e-12, 1e-13])
+    np.testing.assert_array_equal(poisson_quantiles(mean, u), stats.poisson.isf(1 - u, mean))
 
 
 def test_the_extreme_uniforms():

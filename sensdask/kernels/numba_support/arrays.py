@@ -1,12 +1,12 @@
 """Arrays as the kernels see them: an address, a length and a row width.
 
-Numba's own arrays take nine words and check for negative indices. These take three, so named
-tuples of them are cheap to pass and quick to compile. They support `len` and plain indexing.
+Numba's own arrays take nine words and check for negative indices. These take three, so they
+are cheap to pass and quick to compile. They support `len` and plain indexing.
 """
 
 import operator
 from collections.abc import Sequence
-from typing import Any, get_args, get_type_hints
+from typing import Any
 
 import numpy as np
 from numba import config, types
@@ -23,7 +23,7 @@ from numba.extending import (
 
 class BareArray(types.Type):
     def __init__(self, dtype: Any, ndim: int) -> None:
-        self.dtype, self.ndim = dtype, ndim
+        self.dtype, self.ndim, self.element = dtype, ndim, np.dtype(dtype.name)
         super().__init__(f"bare_{dtype}_{ndim}d")
 
     def accepts(self, index: Any) -> bool:
@@ -104,26 +104,3 @@ def _set(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 @lower_builtin(len, BareArray)
 def _len(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     return builder.extract_value(args[0], 1)
-
-
-def numba_type(annotation: Any) -> Any:
-    """The type that a kernel's argument has inside numba."""
-    scalars = {int: types.int64, float: types.float64, bool: types.boolean}
-    if annotation in scalars:
-        return scalars[annotation]
-    if hasattr(annotation, "_fields"):
-        fields = get_type_hints(annotation, include_extras=True).values()
-        return types.BaseTuple.from_types([numba_type(field) for field in fields], annotation)
-    _, dtype, ndim = get_args(annotation)
-    return BareArray(getattr(types, dtype), ndim)
-
-
-def check_arrays(value: Any, kind: Any) -> None:
-    """Raise unless every array in `value` is laid out as compiled code will assume."""
-    if isinstance(kind, types.BaseTuple):
-        for part, part_kind in zip(value, kind.types, strict=True):
-            check_arrays(part, part_kind)
-    elif isinstance(kind, BareArray):
-        expected = (np.dtype(kind.dtype.name), kind.ndim, True)
-        if (value.dtype, value.ndim, value.flags.c_contiguous) != expected:
-            raise TypeError(f"expected a contiguous {kind}, not {value.dtype} {value.shape}")

@@ -5,6 +5,7 @@ combination of kernel source, numba and CPU gets a folder of its own, used under
 Where there are no locks, a process works on a copy, and adds what it compiled by a rename.
 """
 
+import gc
 import hashlib
 import os
 import shutil
@@ -15,6 +16,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
+from time import thread_time
 from typing import Any, get_type_hints
 
 import filelock
@@ -22,7 +24,8 @@ import numba
 import platformdirs
 from numba.core.registry import cpu_target
 
-from sensdask.kernels.numba_support.arrays import check_arrays, numba_type
+from sensdask.kernels.numba_support.pipeline import HelperCompiler, KernelCompiler
+from sensdask.kernels.numba_support.records import as_argument, numba_type
 from sensdask.locking import has_locks
 
 CACHE_VARIABLE = "SENSDASK_CACHE_DIR"
@@ -30,17 +33,26 @@ _LOCK_WAIT_SECONDS = 300
 
 # Kernels allocate nothing, so they need no reference counting.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-_HELPER_OPTIONS = _OPTIONS | {"no_cpython_wrapper": True}
-routine: Any = numba.njit(**_HELPER_OPTIONS)
+_HELPER_OPTIONS = _OPTIONS | {"no_cpython_wrapper": True, "pipeline_class": HelperCompiler}
+routine: Any = numba.njit(forceinline=False, **_HELPER_OPTIONS)  # or it takes its caller's
 inline: Any = numba.njit(forceinline=True, **_HELPER_OPTIONS)
 
+COMPILING = "Compiling kernels, which takes some seconds and is done once for this installation."
+listeners: list[Callable[[str], None]] = []  # these hear of it where `load` is given no `announce`
+
 _loading = threading.Lock()
+_spent = threading.local()
 
 
 class Kernel:
-    """A function that Python calls, compiled once for the types in its annotations."""
+    """A function that Python calls, compiled once for the types in its annotations.
 
-    def __init__(self, function: Callable[..., Any]) -> None:
+    Closures of one function each need a `variant`, which names their place on disk.
+    """
+
+    def __init__(self, function: Callable[..., Any], variant: str = "") -> None:
+        if variant:
+            function.__name__ = function.__qualname__ = f"{function.__name__}_{variant}"
         self._function = function
         hints = get_type_hints(function, include_extras=True)
         self._types = tuple(numba_type(hint) for name, hint in hints.items() if name != "return")
@@ -50,9 +62,9 @@ class Kernel:
         """The compiled function with its leading arguments checked and fixed."""
         load([self])
         assert self._compiled is not None
-        for arg, kind in zip(args, self._types, strict=False):
-            check_arrays(arg, kind)
-        return partial(self._compiled, *args)
+        bound = partial(self._compiled, *map(as_argument, args, self._types))
+        vars(bound)["arrays"] = args  # records hold only their addresses
+        return bound
 
     def _load(self, folder: Path | None, announce: Callable[[], None]) -> None:
         """A receipt holds the checksum of numba's files, which it would run unchecked."""
@@ -78,7 +90,9 @@ class Kernel:
         config: Any = numba.config
         users_folder, config.CACHE_DIR = config.CACHE_DIR, str(folder or "")
         try:
-            jit = numba.njit(nogil=True, cache=folder is not None, **_OPTIONS)
+            jit = numba.njit(
+                nogil=True, cache=folder is not None, pipeline_class=KernelCompiler, **_OPTIONS
+            )
             self._dispatcher = jit(self._function)
         finally:
             config.CACHE_DIR = users_folder
@@ -89,16 +103,34 @@ def load(kernels: Sequence[Kernel], announce: Callable[[str], None] | None = Non
     """Compile the kernels or read them from disk; `announce` hears once if they must compile."""
     if all(kernel._compiled for kernel in kernels):
         return
-    listeners = [announce] if announce else []
+    unaware = [announce] if announce else listeners.copy()
 
     def announce_once() -> None:
-        if listeners:
-            listeners.pop()("Compiling the kernels, once for this installation (under a minute).")
+        while unaware:
+            unaware.pop()(COMPILING)
 
-    with _loading, _locked_cache(announce_once) as folder:
+    began = thread_time()
+    with _loading, _locked_cache(announce_once) as folder, _seldom_collecting():
         for kernel in kernels:
             if kernel._compiled is None:
                 kernel._load(folder, announce_once)
+    _spent.seconds = seconds_loading() + thread_time() - began
+
+
+def seconds_loading() -> float:
+    """The CPU time that this thread has spent in `load`."""
+    return getattr(_spent, "seconds", 0.0)
+
+
+@contextmanager
+def _seldom_collecting() -> Iterator[None]:
+    """The compiler makes so many objects that the collector would take a fifth of its time."""
+    usual = gc.get_threshold()
+    gc.set_threshold(200_000)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
 
 
 def _digest(parts: Iterable[bytes]) -> str:

@@ -3,6 +3,7 @@
 Kernels use them like numbers, and LLVM maps them to whatever vector instructions the CPU has. So
 vectorisation is certain, where the loop vectoriser would give up at a branch or a possible alias.
 A `Vec` holds floats, `Bits` unsigned integers and a `Mask` truth values. A number mixes with any.
+`Singles` are floats of 32 bits, of which twice as many fit a register, and `Halves` their bits.
 """
 
 import operator
@@ -22,6 +23,8 @@ GROUP = 16
 Vec: TypeAlias = Any
 Bits: TypeAlias = Any
 Mask: TypeAlias = Any
+Singles: TypeAlias = Any
+Halves: TypeAlias = Any
 
 
 class VectorType(types.Type):
@@ -31,8 +34,10 @@ class VectorType(types.Type):
 
 
 _VEC, _BITS, _MASK = VectorType(types.float64), VectorType(types.uint64), VectorType(types.boolean)
+_SINGLES, _HALVES = VectorType(types.float32), VectorType(types.uint32)
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 _FLOATS, _WORDS = ir.VectorType(ir.DoubleType(), GROUP), ir.VectorType(_INT64, GROUP)
+_SHORT_FLOATS, _SHORT_WORDS = ir.VectorType(ir.FloatType(), GROUP), ir.VectorType(_INT32, GROUP)
 
 
 @register_model(VectorType)
@@ -106,12 +111,22 @@ def _bitmask(builder: Any, mask: Any) -> Any:
     return builder.zext(builder.bitcast(mask, ir.IntType(GROUP)), _INT64)
 
 
+def _any(builder: Any, mask: Any) -> Any:
+    """The halves are joined first. Without mask registers, packing all the lanes is slow."""
+    half = GROUP // 2
+    places = (ir.VectorType(_INT32, half)(list(range(n, n + half))) for n in (0, half))
+    either = builder.or_(*(builder.shuffle_vector(mask, mask, lanes) for lanes in places))
+    return cgutils.is_not_null(builder, builder.bitcast(either, ir.IntType(half)))
+
+
 _emitters: dict[tuple[Any, VectorType], Callable[..., Any]] = {}
 
 for _kind, _operators in [
     (_VEC, {"add": "fadd", "sub": "fsub", "mul": "fmul", "truediv": "fdiv"}),
     (_BITS, {"add": "add", "sub": "sub", "mul": "mul", "lshift": "shl", "rshift": "lshr"}),
     (_BITS, {"and": "and_", "or": "or_", "xor": "xor"}),
+    (_SINGLES, {"add": "fadd", "sub": "fsub", "mul": "fmul"}),
+    (_HALVES, {"add": "add", "sub": "sub", "lshift": "shl", "rshift": "lshr"}),
     (_MASK, {"and": "and_", "or": "or_"}),
 ]:
     for _name, _instruction in _operators.items():
@@ -119,6 +134,8 @@ for _kind, _operators in [
             _define(getattr(operator, _form), [_kind, _kind], _kind, _method(_instruction))
 for _name, _sign in {"lt": "<", "le": "<=", "gt": ">", "ge": ">=", "eq": "=="}.items():
     _define(getattr(operator, _name), [_VEC, _VEC], _MASK, _method("fcmp_ordered", _sign))
+_define(operator.gt, [_SINGLES] * 2, _MASK, _method("fcmp_ordered", ">"))
+_define(operator.lt, [_HALVES] * 2, _MASK, _method("icmp_unsigned", "<"))
 _define(operator.ne, [_VEC, _VEC], _MASK, _method("fcmp_unordered", "!="))
 _define(operator.neg, [_VEC], _VEC, _method("fneg"))
 _define(operator.invert, [_MASK], _MASK, _method("not_"))
@@ -140,15 +157,17 @@ maximum = _define(
     "maximum", [_VEC] * 2, _VEC, lambda b, x, y: b.select(b.fcmp_ordered(">", x, y), x, y)
 )
 bitmask = _define("bitmask", [_MASK], types.int64, _bitmask)  # bit i is lane i
-any_of = _define(
-    "any_of",
-    [_MASK],
-    types.boolean,
-    lambda builder, mask: builder.icmp_unsigned("!=", _bitmask(builder, mask), _INT64(0)),
-)
+any_of = _define("any_of", [_MASK], types.boolean, _any)
 count_of = _define(
     "count_of", [_MASK], types.int64, lambda builder, mask: builder.ctpop(_bitmask(builder, mask))
 )
+
+narrow = _define("narrow", [_VEC], _SINGLES, lambda builder, x: builder.fptrunc(x, _SHORT_FLOATS))
+fma32 = _define("fma32", [_SINGLES] * 3, _SINGLES, _llvm("fmuladd", f"v{GROUP}f32"))
+as_halves = _define("as_halves", [_SINGLES], _HALVES, lambda b, x: b.bitcast(x, _SHORT_WORDS))
+as_singles = _define("as_singles", [_HALVES], _SINGLES, lambda b, x: b.bitcast(x, _SHORT_FLOATS))
+least_bits = _define("least_bits", [_HALVES] * 2, _HALVES, _llvm("umin", f"v{GROUP}i32"))
+widen_counts = _define("widen_counts", [_HALVES], _VEC, lambda b, x: b.sitofp(x, _FLOATS))
 
 
 def _builtin(typer: Callable[..., Any]) -> Callable[[Callable[..., Any]], Any]:
