@@ -17,7 +17,7 @@ from distributed import Client, LocalCluster, Security
 from sensdask.errors import ClusterError, SettingsError
 from sensdask.execution.batch.cluster import DASHBOARD_ADDRESS, batch_cluster
 from sensdask.execution.connection import Connection
-from sensdask.execution.dask_support import event_loop, is_running, usable_cpus
+from sensdask.execution.dask_support import add_dashboard_later, event_loop, is_running, usable_cpus
 from sensdask.execution.versions import version_guard
 
 __all__ = ["Connection", "connect", "version_guard"]
@@ -25,6 +25,7 @@ __all__ = ["Connection", "connect", "version_guard"]
 DEFAULT_JOBS = 4
 MAX_WORKERS = 4096
 CONNECT_SECONDS = 10
+DASHBOARD_DELAY = 2.0  # seconds; it takes half a second to load, which a shorter run is spared
 
 
 @contextmanager
@@ -120,6 +121,7 @@ def _local_client(threads: int, loop: Any, say: Callable[[str], None]) -> Iterat
                 protocol="tls" if Security().require_encryption else "tcp",
                 host="127.0.0.1",
                 dashboard_address=DASHBOARD_ADDRESS,
+                scheduler_kwargs={"dashboard": False},
                 memory_limit=0,  # or the caller's own data would pause the worker
                 silence_logs=logging.CRITICAL,
             )
@@ -129,6 +131,7 @@ def _local_client(threads: int, loop: Any, say: Callable[[str], None]) -> Iterat
                 "that this process may listen on 127.0.0.1."
             ) from error
     with cluster, closing(Client(cluster, set_as_default=False)) as client:
+        add_dashboard_later(cluster.scheduler, DASHBOARD_DELAY)
         say(f"Dashboard: {client.dashboard_link}")
         yield client
 

@@ -87,6 +87,17 @@ def dashboard(scheduler: Scheduler) -> tuple[str, int, str]:
     return host, port, format_dashboard_link(host if host == "127.0.0.1" else scheduler.ip, port)
 
 
+def add_dashboard_later(scheduler: Scheduler, seconds: float) -> None:
+    """Give its pages to a scheduler that began with `dashboard=False`, if it still runs by then."""
+
+    def add() -> None:
+        if scheduler.status == Status.running:
+            pages = importlib.import_module("distributed.dashboard.scheduler")
+            pages.connect(scheduler.http_application, scheduler.http_server, scheduler, prefix="/")
+
+    scheduler.loop.add_callback(scheduler.loop.call_later, seconds, add)
+
+
 def workers_of(scheduler: Scheduler) -> list[tuple[str, str, bool]]:
     """The name and address of each worker, and whether it has tasks. Call it on the loop."""
     return [(str(w.name), w.address, bool(w.processing)) for w in scheduler.workers.values()]

@@ -8,6 +8,8 @@ import sys
 import threading
 import time
 from contextlib import closing
+from http.client import HTTPConnection
+from urllib.parse import urlsplit
 
 import dask
 import psutil
@@ -72,6 +74,19 @@ def test_local_cluster_listens_on_loopback_only_and_leaves_nothing_open():
     assert opened and all(ipaddress.ip_address(each.ip).is_loopback for each in opened)
     assert said[0] in {f"Dashboard: http://127.0.0.1:{each.port}/status" for each in opened}
     until(lambda: listening() <= before)
+
+
+def test_the_link_of_a_local_cluster_comes_to_show_the_dashboard(monkeypatch):
+    def shows_plots():
+        link = urlsplit(said[0].split()[1])
+        with closing(HTTPConnection(link.netloc)) as http:
+            http.request("GET", link.path)
+            return b"Bokeh" in http.getresponse().read()
+
+    said = []
+    monkeypatch.setattr(clusters, "DASHBOARD_DELAY", 0.1)
+    with connect(workers=1, say=said.append):
+        until(shows_plots, seconds=30)
 
 
 @pytest.mark.filterwarnings("error")

@@ -4,9 +4,12 @@
 
 Both sides run the same algorithm, so their variances agree, and the last column checks that they
 do. The parameters are those whose variance a run of seconds can measure.
+
+With NUMBA_CPU_NAME=haswell NUMBA_CPU_FEATURES=+avx2,+fma, both sides keep to AVX2.
 """
 
 import json
+import os
 import re
 import subprocess
 import tempfile
@@ -24,7 +27,7 @@ PLACES_IN_C = {"birth_death": 1, "toggle_switch": 3, "repressilator": 0}
 def build(number, folder):
     program = folder / f"plain{number}"
     source = Path(__file__).with_name("plain.c")
-    flags = ["-O3", "-march=native", f"-DMODEL={number}"]
+    flags = ["-O3", f"-march={os.environ.get('NUMBA_CPU_NAME', 'native')}", f"-DMODEL={number}"]
     subprocess.run(["cc", *flags, source, "-lm", "-o", program], check=True)
     return program
 

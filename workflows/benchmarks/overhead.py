@@ -102,11 +102,16 @@ def start_up(folder):
     def small_sweep(**environment):
         return command_line("run", sweep_file(folder, "birth_death", 1000, 10), **environment)[0]
 
-    table("--help, s", "small sweep, s", "the first one, which compiles, s")
+    def first_of_auto():
+        job = "birth_death", "--time", 10, "--samples", 1000, "--store", folder / "auto.zarr"
+        return command_line("run", *job, **{CACHE_VARIABLE: str(folder / "empty-too")})[0]
+
+    table("--help, s", "small sweep, s", "the first one, which compiles, s", "the first of auto, s")
     row(
         median(command_line("--help")[0] for _ in range(5)),
         median(small_sweep() for _ in range(3)),
         small_sweep(**{CACHE_VARIABLE: str(folder / "empty")}),
+        first_of_auto(),
     )
 
 

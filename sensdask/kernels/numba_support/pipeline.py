@@ -3,9 +3,11 @@
 Left alone it does both for every helper too, each time with all that the helper calls.
 """
 
+from copy import copy
 from typing import Any
 
 import llvmlite.binding as llvm
+from numba import types
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
 
@@ -50,12 +52,33 @@ class _KernelLibrary(JITCodeLibrary):
         builder.getModulePassManager().run(module, builder)
 
 
+_signatures: dict[Any, Any] = {}
+
+
+def _remembering(typing_context: Any) -> Any:
+    """A copy that looks through all the templates of an operator only once for the same types."""
+
+    def resolve(function: Any, args: Any, keywords: Any) -> Any:
+        if keywords or not isinstance(function, types.Function):
+            return resolve_anew(function, args, keywords)
+        key = function, tuple(args)
+        if key not in _signatures:
+            _signatures[key] = resolve_anew(function, args, keywords)
+        return _signatures[key]
+
+    twin = copy(typing_context)
+    resolve_anew = type(twin).resolve_function_type.__get__(twin)
+    twin.resolve_function_type = resolve
+    return twin
+
+
 class HelperCompiler(Compiler):
     library: Any = _HelperLibrary
 
     def compile_extra(self, function: Any) -> Any:
         self.state.library = self.library(self.state.targetctx.codegen(), function.__qualname__)
         self.state.library.enable_object_caching()
+        self.state.typingctx = _remembering(self.state.typingctx)
         return super().compile_extra(function)
 
     def define_pipelines(self) -> Any:
