@@ -28,6 +28,10 @@ class ThetaError(SimulationError):
         self.thetas = tuple(thetas)
 
 
+class SlowMixing(SimulationError):
+    """Paths did not reach one steady state in the time allowed. Sweeps only warn of it."""
+
+
 class StoreError(SensdaskError):
     """A store cannot be opened, written or continued."""
 

@@ -161,8 +161,11 @@ def relative_sensitivities(
     divisor = mean.expectation.replace(0, np.nan)
     scale = theta / divisor
     from_mean = (cells.sensitivity / divisor).abs() * mean.stderr
-    # On shared paths the covariance of the two is not kept, so take the bound that holds for any.
+    # Without their covariance, as in a store of format 1, take the bound that holds for any.
     spread = (cells.stderr + from_mean).where(mean.own, np.hypot(cells.stderr, from_mean))
+    shared = 2 * cells.sensitivity / divisor * column(cells, "covariance")
+    variance = (cells.stderr**2 + from_mean**2 - shared).clip(lower=0)
+    spread = spread.where(variance.isna(), np.sqrt(variance))
     steady = mean.stderr <= LARGEST_DENOMINATOR_ERROR * divisor.abs()
     return pd.DataFrame(
         {

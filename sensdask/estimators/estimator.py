@@ -25,6 +25,7 @@ class Estimator:
     needs_fixed_steps: bool = False
     needs_tolerance: bool = False
     leaps_implicitly: bool = False  # it goes with the implicit scheme
+    tallies_jointly: bool = False  # its tallies have the co-moments of `Joint`
     shares_paths: bool = False  # one job serves several thetas
     # Its paths are the same for any thetas, so a store that gains one equals a fresh sweep.
     ignores_thetas: bool = False

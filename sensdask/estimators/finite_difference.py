@@ -60,6 +60,7 @@ def _moments(job: Job, differences: Floats) -> dict[str, Moments]:
 def _refuse_kinks(job: Job, seed: SeedSequence, stop: Event) -> None:
     """A difference would pass off the mean of two one-sided derivatives as the derivative."""
     formulas = [*(channel.propensity for channel in job.network.channels), *job.outputs.values()]
+    formulas += job.network.integrands.values()
     if any(has_kink(formula, job.thetas[0]) for formula in formulas):
         PathRun(
             ipa.set_up(job).main, _PATHS_THAT_SEEK_KINKS, seed, placement=starts.MEASURE
@@ -110,6 +111,6 @@ def sample_ifd(job: Job, tuning: Tuning, samples: int, seed: SeedSequence, stop:
         for number, side in enumerate(_sides(job, False))
     )
     differences = (high.outputs - low.outputs) / job.settings["h"]
-    direct = [job.thetas[0] in output.symbols for output in job.outputs.values()]
+    direct = [(0, n) in _outputs(job).direct_cells for n in range(len(job.outputs))]
     differences[np.flatnonzero(~(_outputs(job).influenced[0] | direct))] = 0.0  # noise alone
     return Tally(samples, _moments(job, differences))

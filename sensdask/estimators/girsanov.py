@@ -25,6 +25,7 @@ from sensdask.simulation.job import JOBS_CACHED, Job
 from sensdask.simulation.lowering import Entry, Lowered, ScoreEntry, lower
 from sensdask.simulation.runs import PathRun, substream
 from sensdask.simulation.survey import block_size, work_per_path
+from sensdask.stats.comoments import Joint
 from sensdask.stats.moments import Floats, Moments
 from sensdask.stats.tally import Tally
 from sensdask.stats.tuning import Tuning
@@ -117,11 +118,14 @@ def sample(job: Job, tuning: Tuning, samples: int, seed: SeedSequence, stop: Eve
     varying = np.where(centre != 0, 2.0 * unusual(values).sum(axis=-1), np.inf)
     centred = values - centre[..., None]
     spread, by_theta = np.mean(centred**2, axis=-1) * (centre != 0), []
+    joint = Joint(job.linked, values)
     for p in range(len(job.thetas)):
         scores = paths.scores[p] if len(paths.scores) else np.zeros(values.shape[1:])
-        moments = outputs.moments(p, centred * scores, paths.outputs)
+        terms = centred * scores
+        moments = outputs.moments(p, terms, paths.outputs)
+        joint.add(terms)
         evidence = np.minimum(varying, score_evidence(scores))
         evidence *= _has_joint_tail(moments, spread, scores)
         by_theta.append(moments.resting_on(outputs.evidence(p, evidence)))
-    expectation = Moments.of(paths.outputs[: outputs.count])
-    return Tally(samples, {"sensitivity": Moments.stack(by_theta), "expectation": expectation})
+    found = {"sensitivity": Moments.stack(by_theta), "expectation": Moments.of(values)}
+    return Tally(samples, found, {}, joint.comoments)

@@ -22,6 +22,7 @@ from sensdask.simulation.job import JOBS_CACHED, Job
 from sensdask.simulation.lowering import Lowered, lower
 from sensdask.simulation.runs import PairRun, PathRun, leap_counts, substream
 from sensdask.simulation.survey import block_size, rehearse_exactly, work_per_path
+from sensdask.stats.comoments import Joint
 from sensdask.stats.moments import Moments
 from sensdask.stats.tally import Tally
 from sensdask.stats.tuning import Tuning
@@ -89,4 +90,5 @@ def sample(job: Job, tuning: Tuning, samples: int, seed: SeedSequence, stop: Eve
     paths = PathRun(_lowered(job), samples, seed).finish(stop)
     pairs = _pairs(job, samples, substream(seed, 2), stop)
     moments = {"sensitivity": Moments.of(pairs.sums), "expectation": Moments.of(paths.outputs)}
-    return Tally(samples, moments, leap_counts(paths, pairs))
+    joint = Joint(job.linked, paths.outputs).add(pairs.sums[0])
+    return Tally(samples, moments, leap_counts(paths, pairs), joint.comoments)

@@ -29,6 +29,7 @@ from sensdask.simulation.runs import (
     substream,
 )
 from sensdask.simulation.survey import block_size, rehearse_exactly, work_per_path
+from sensdask.stats.comoments import Joint
 from sensdask.stats.moments import Floats, Moments
 from sensdask.stats.tally import Tally
 from sensdask.stats.tuning import Tuning
@@ -107,4 +108,5 @@ def sample(job: Job, tuning: Tuning, samples: int, seed: SeedSequence, stop: Eve
         "expectation": Moments.of(paths.outputs[: outputs.count]),
     }
     sums = {"pairs": paths.totals.sum(axis=0)[None]}
-    return Tally(samples, moments, {**sums, **leap_counts(paths, pairs)})
+    joint = Joint(job.linked, paths.outputs[: outputs.count]).add(pairs.sums[0])
+    return Tally(samples, moments, {**sums, **leap_counts(paths, pairs)}, joint.comoments)

@@ -8,7 +8,6 @@ from numpy.typing import ArrayLike, NDArray
 from sensdask.model.structure import influence
 from sensdask.simulation.job import Job
 from sensdask.stats.moments import Floats, Moments
-from sensdask.symbolic.derivative import derivative
 from sensdask.symbolic.expr import ZERO, Expr
 
 
@@ -29,7 +28,7 @@ class Outputs:
             (p, n): slope
             for p, theta in enumerate(job.thetas)
             for n, output in enumerate(outputs)
-            if (slope := derivative(output, theta)) != ZERO
+            if (slope := job.network.direct_slope(output, theta)) != ZERO
         }
         influenced = influence(job.network, outputs, job.thetas)
         certain = ~influenced
@@ -38,7 +37,7 @@ class Outputs:
         return cls([*outputs, *direct.values()], len(outputs), list(direct), influenced, certain)
 
     def moments(self, theta: int, from_paths: Floats, recorded: Floats) -> Moments:
-        """Of one theta's samples, from its (output, time, sample) terms, which are overwritten."""
+        """Of one theta's samples, into which its (output, time, sample) terms are turned."""
         from_paths[~self.influenced[theta]] = 0.0
         evidence = self.evidence(theta, np.count_nonzero(from_paths, axis=-1))
         for row, (p, output) in enumerate(self.direct_cells, self.count):

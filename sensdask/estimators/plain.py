@@ -12,6 +12,7 @@ from sensdask.simulation.job import JOBS_CACHED, Job
 from sensdask.simulation.lowering import Lowered, lower
 from sensdask.simulation.runs import PathRun, leap_counts, substream
 from sensdask.simulation.survey import block_size, rehearse_exactly, work_per_path
+from sensdask.stats.comoments import Joint
 from sensdask.stats.moments import Moments
 from sensdask.stats.tally import Tally
 from sensdask.stats.tuning import Tuning
@@ -34,4 +35,5 @@ def sample(job: Job, tuning: Tuning, samples: int, seed: SeedSequence, stop: Eve
     lowered = _lowered(job)
     paths = PathRun(lowered, samples, seed).finish(stop)
     expectation = Moments.of(paths.outputs)
-    return Tally(samples, {"expectation": expectation}, leap_counts(paths))
+    joint = Joint(job.linked, paths.outputs).comoments if job.linked else {}
+    return Tally(samples, {"expectation": expectation}, leap_counts(paths), joint)

@@ -15,6 +15,7 @@ from sensdask.estimators.estimator import Estimator
 from sensdask.estimators.guided import sampling as guided
 from sensdask.estimators.multilevel import sampling as multilevel
 from sensdask.estimators.settings import Trait
+from sensdask.estimators.statistics.sampling import for_statistics, has_statistics
 from sensdask.estimators.time_zero import from_time_zero
 from sensdask.kernels.guiding import apply_guide
 from sensdask.kernels.lanes import EXACT, LEAPING, THINNING
@@ -33,10 +34,11 @@ _CFD = partial(fd.prepare, keyed=False), fd.sample_cfd
 _CRP = partial(fd.prepare, keyed=True), fd.sample_crp
 _GT = partial(girsanov.prepare, centred=False), girsanov.sample
 _CGT = partial(girsanov.prepare, centred=True), girsanov.sample
-_SHARED = partial(Estimator, unbiased=True, shares_paths=True)
+_JOINT = partial(Estimator, tallies_jointly=True)
+_SHARED = partial(_JOINT, unbiased=True, shares_paths=True)
 
-PLAIN = Estimator("simulate", plain.prepare, plain.sample, Trait.LEAPS, leaps_implicitly=True)
-_INITIAL_COUNT = Estimator("init", initial_count.prepare, initial_count.sample, Trait.LEAPS)
+PLAIN = _JOINT("simulate", plain.prepare, plain.sample, Trait.LEAPS, leaps_implicitly=True)
+_INITIAL_COUNT = _JOINT("init", initial_count.prepare, initial_count.sample, Trait.LEAPS)
 _IMPLICIT = Estimator(IMPLICIT, implicit.prepare, implicit.sample)
 _MULTILEVEL = Estimator(
     "multilevel",
@@ -50,8 +52,8 @@ _MULTILEVEL = Estimator(
 ESTIMATORS = {
     estimator.name: estimator
     for estimator in [
-        Estimator("tauipa", *_IPA, Trait.PILOT | Trait.THINS | Trait.LEAPS, leaps_implicitly=True),
-        Estimator("eipa", *_IPA, Trait.PILOT | Trait.THINS, unbiased=True),
+        _JOINT("tauipa", *_IPA, Trait.PILOT | Trait.THINS | Trait.LEAPS, leaps_implicitly=True),
+        _JOINT("eipa", *_IPA, Trait.PILOT | Trait.THINS, unbiased=True),
         Estimator("ecfd", *_CFD, Trait.DIFFERENCES),
         Estimator("ecrp", *_CRP, Trait.DIFFERENCES),
         Estimator("eifd", partial(fd.prepare, keyed=False), fd.sample_ifd, Trait.DIFFERENCES),
@@ -83,7 +85,9 @@ def _estimator_for(job: Job) -> Estimator:
         estimator = _IMPLICIT
     elif job.method == _MULTILEVEL.name:
         estimator = ESTIMATORS[job.method]
-    return from_time_zero(estimator) if job.thetas and job.times[0] == 0 else estimator
+    if job.thetas and job.times[0] == 0:
+        estimator = from_time_zero(estimator)
+    return for_statistics(estimator) if has_statistics(job) else estimator
 
 
 def load_kernels(

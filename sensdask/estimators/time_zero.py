@@ -16,6 +16,7 @@ from sensdask.model.network import started_species
 from sensdask.simulation.job import JOBS_CACHED, Job
 from sensdask.simulation.lowering import lower
 from sensdask.simulation.runs import PathRun, leap_counts
+from sensdask.stats.comoments import Joint
 from sensdask.stats.moments import Floats, Moments
 from sensdask.stats.tally import Tally
 from sensdask.stats.tuning import Tuning
@@ -84,11 +85,16 @@ def _sample(
         later = estimator.sample(_later(job), own, samples, seed, stop)
     else:
         empty = {name: Moments(samples, *np.zeros((5, *x.shape, 0))) for name, x in means.items()}
-        later = Tally(samples, empty, sums)
+        outputs = np.zeros((len(job.outputs), 0, 1))
+        joint = Joint(job.linked, outputs)
+        for _ in job.thetas if estimator.tallies_jointly else ():
+            joint.add(outputs)
+        later = Tally(samples, empty, sums, joint.comoments)
     moments = {}
     for name, found in later.moments.items():
         fields = _preceded(found.fields, 0.0)
         fields[0, ..., 0] = means.get(name, 0.0)
         moments[name] = Moments(samples, *fields)
     totals = {name: _preceded(x, 0.0) if np.ndim(x) else x for name, x in later.sums.items()}
-    return Tally(samples, moments, totals)
+    comoments = {name: _preceded(x, 0.0) for name, x in later.comoments.items()}
+    return Tally(samples, moments, totals, comoments)

@@ -31,7 +31,7 @@ def of_this_sampler(record: Record) -> Record:
     return replace(
         record,
         tuning=record.tuning and replace(record.tuning, until=0, next_stage=0),
-        whole=record.total,
+        whole=record.sampled,
         partial=None,
         blocks=record.blocks + (record.partial is not None),
         sampler_version=SAMPLER_VERSION,
@@ -100,6 +100,8 @@ class Cursor:
         target = self.record.target
         if not target.has_tolerance:
             return []
+        if self.record.tuning and self.record.tuning.statistics:
+            return list(range(rows))
         mean, m2 = totals.fields_of("sensitivity")[:2, :rows]
         below_stderr = np.sqrt(m2) / totals.counts[:rows, None]
         return np.flatnonzero((below_stderr <= target.tolerance(mean)).all(axis=1)).tolist()

@@ -46,10 +46,9 @@ class _Job:
         job, record = self.work.job, self.record
         if not record.needs_pilot:
             return Pilot(job, self.work.entropy, record.tuning)
-        stage = record.tuning.next_stage if record.tuning else 0
-        return Pilot(
-            replace(job, stage=stage, drawn=record.in_whole_blocks), self.work.entropy, None
-        )
+        if record.tuning:
+            job = replace(job, stage=record.tuning.next_stage, kept=record.tuning.kept)
+        return Pilot(replace(job, drawn=record.in_whole_blocks), self.work.entropy, None)
 
 
 class Driver:

@@ -9,9 +9,10 @@ from sensdask.estimators.registry import estimator_of
 from sensdask.execution.plan import Work
 from sensdask.model.dynamics import Dynamics
 from sensdask.simulation.faults import LEAP_REMEDY
-from sensdask.simulation.job import DEFAULT_MAX_STEPS
+from sensdask.simulation.job import DEFAULT_MAX_STEPS, STEADY
 from sensdask.simulation.lowering import lower
 from sensdask.simulation.projection import projected_steps
+from sensdask.symbolic.expr import ZERO
 
 _LONG_PATH = 1e5  # steps: below this, the remedy for a long run is not a different method
 _LONG_RUN = 120.0  # seconds
@@ -23,15 +24,15 @@ def forecast(works: Sequence[Work], threads: int) -> str | None:
     by_network = defaultdict(list)
     for work in works:
         job = work.job
-        if not (job.scheme or estimator_of(job.method).needs_tolerance):
+        if not (job.scheme or estimator_of(job.method).needs_tolerance or job.times == STEADY):
             by_network[id(job.network)].append(work)
     groups = list(by_network.values())
     looked_at = groups[:: max(-(-len(groups) // _MOST_NETWORKS), 1)]
     longest = seconds = 0.0
     for group in looked_at:
-        job = replace(group[0].job, max_steps=DEFAULT_MAX_STEPS)
+        job = replace(group[0].job, outputs={"0": ZERO}, max_steps=DEFAULT_MAX_STEPS)
         try:
-            lowered = lower(job, Dynamics(job.network), list(job.outputs.values()))
+            lowered = lower(job, Dynamics(job.network), [ZERO])
         except SensdaskError:  # the job itself will say why
             continue
         if (steps := projected_steps(lowered)) > _LONG_PATH:

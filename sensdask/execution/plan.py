@@ -130,7 +130,7 @@ def _match(wanted: Record, stored: list[Record]) -> Iterator[Record]:
         if record.count or record.thetas == wanted.thetas or not shares_paths:
             for theta in record.thetas:
                 missing.pop(theta, None)
-            yield replace(record, target=wanted.target, failure="")
+            yield replace(record, target=wanted.target, failure="", is_flagged=False)
     if not shares_paths:
         yield from (replace(wanted, thetas=(theta,)) for theta in missing)
     elif missing:

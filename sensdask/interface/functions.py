@@ -43,7 +43,7 @@ def sweep(
     model: Model | str | os.PathLike[str],
     *,
     outputs: Names | None = None,
-    times: Numbers | None = None,
+    times: Numbers | str | None = None,
     theta: Names | None = None,
     methods: Names | None = None,
     tau_max: Numbers | None = None,
@@ -72,7 +72,7 @@ def sweep(
     Args:
         model: a Model, a bundled name, or the path of an SBML or Antimony file.
         outputs: expressions in counts, [concentrations] and parameters. Default: every species.
-        times: when to observe them, from 0 on. Required.
+        times: when to observe them, from 0 on, or "steady" for the long-run limit. Required.
         theta: the parameters to differentiate by. Default: all that have a derivative.
             "init(X)" gives the change from one more X at the start.
         methods: eipa (the default), auto, multilevel, guided, gt, cgt, ecfd, ecrp, eifd, tauipa,
@@ -127,7 +127,7 @@ def simulate(
     model: Model | str | os.PathLike[str],
     *,
     outputs: Names | None = None,
-    times: Numbers | None = None,
+    times: Numbers | str | None = None,
     tau_max: Numbers | None = None,
     scheme: Names | None = None,
     epsilon: Numbers | None = None,
@@ -183,7 +183,9 @@ def conclude(works: Sequence[Work], results: Results, stacklevel: int) -> xr.Dat
     records = [results.records[work.record.key] for work in works]
     for message in cautions(results.grid, records):
         warnings.warn(message, SensdaskWarning, stacklevel=stacklevel)
-    failures = [record.describe_failure() for record in records if record.failure]
+    failures = [
+        record.describe_failure() for record in records if record.failure and not record.is_flagged
+    ]
     if not failures:
         return results.dataset()
     lines = failures[:_FAILURES_SHOWN]

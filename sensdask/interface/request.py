@@ -11,13 +11,15 @@ from sensdask import scalars
 from sensdask.errors import ModelError, SensdaskWarning, SettingsError, unknown_name
 from sensdask.estimators import registry
 from sensdask.estimators.settings import AXES, SETTINGS
+from sensdask.estimators.statistics.steady import last_timed_event
 from sensdask.execution.plan import Request
+from sensdask.interface.statistics import check_statistics
 from sensdask.interface.steps import check_steps
 from sensdask.model.model import Model
 from sensdask.model.network import flag_of, start_of, started_species
 from sensdask.results.grid import VALUE_SUFFIX, Grid, dimension_of
 from sensdask.results.record import Target
-from sensdask.simulation.job import DEFAULT_MAX_STEPS
+from sensdask.simulation.job import DEFAULT_MAX_STEPS, STEADY
 from sensdask.simulation.schemes import IMPLICIT, SCHEMES
 from sensdask.symbolic.expr import Expr, walk
 
@@ -59,6 +61,8 @@ def sweep_request(model: Model, given: Mapping[str, Any]) -> Request:
     times = _times(given)
     values = _values(given.get("values", {}))
     outputs = _outputs(model, given)
+    estimators = [registry.ESTIMATORS[method] for method in methods]
+    check_statistics(estimators, settings.get("scheme", ()), outputs, times)
     first = model.with_values({name: labels[0] for name, labels in values.items()})
     thetas = _thetas(first, given, outputs)
 
@@ -103,7 +107,9 @@ def simulation_request(model: Model, given: Mapping[str, Any]) -> Request:
     _check_triggers(model, settings.get("scheme", ()))
     times = _times(given)
     values = _values(given.get("values", {}))
-    request = _request(model, given, settings, values, _outputs(model, given), times, ())
+    outputs = _outputs(model, given)
+    check_statistics([registry.PLAIN], settings.get("scheme", ()), outputs, times)
+    request = _request(model, given, settings, values, outputs, times, ())
     if IMPLICIT in settings.get("scheme", ()):
         message = (
             "Implicit leaps damp the noise of fast reactions, so `variance` is too small for any "
@@ -173,7 +179,7 @@ def _request(
     networks = []
     for combination in combinations:
         variant = model.with_values(combination)
-        variant.check_until(times[-1])
+        variant.check_until(last_timed_event(variant.network) if times == STEADY else times[-1])
         networks.append(variant.network)
     return Request(grid, tuple(networks), outputs, target, seed, fixed, max_steps)
 
@@ -263,7 +269,18 @@ def _check_epsilon_is_used(axes: Mapping[str, tuple[Any, ...]], given: Mapping[s
 def _times(given: Mapping[str, Any]) -> tuple[float, ...]:
     if "times" not in given:
         raise SettingsError("times is missing. Say when to observe, such as times = [5, 10].")
-    return tuple(sorted(scalars.axis("times", given["times"], scalars.not_negative)))
+    times = tuple(sorted(scalars.axis("times", given["times"], _time)))
+    if times[-1:] == STEADY != times:
+        raise SettingsError(
+            'times = "steady" stands alone. Ask for the other times in a sweep of their own.'
+        )
+    return times
+
+
+def _time(name: str, given: Any) -> float:
+    if isinstance(given, str) and given == "steady":
+        return STEADY[0]
+    return scalars.not_negative(name, given)
 
 
 def _values(given: Any) -> dict[str, tuple[float, ...]]:

@@ -17,7 +17,7 @@ from sensdask.model.network import Network
 from sensdask.model.structure import fingerprint
 from sensdask.results.dataset import Results
 from sensdask.results.store import FORMAT_VERSION, Stored
-from sensdask.simulation.job import SAMPLER_VERSION
+from sensdask.simulation.job import SAMPLER_VERSION, STEADY
 from sensdask.version import __version__
 
 
@@ -155,10 +155,11 @@ def _keywords(request: Request) -> dict[str, Any]:
         axis = ["inf" if label == math.inf else label for label in grid.axes[name]]  # JSON has none
         return axis if name in grid.listed else axis[0]
 
-    keywords = {"outputs": list(grid.outputs), "times": list(grid.times), "values": {}}
+    times = "steady" if grid.times == STEADY else list(grid.times)
+    keywords: dict[str, Any] = {"outputs": list(grid.outputs), "times": times, "values": {}}
     for name in grid.axes:
         if (parameter := name.removesuffix("_value")) != name:
-            keywords["values"][parameter] = labels(name)  # type: ignore[index]
+            keywords["values"][parameter] = labels(name)
         else:
             keywords["methods" if name == "method" else name] = labels(name)
     scalars = {"samples": target.samples, "rtol": target.rtol, "atol": target.atol}

@@ -44,7 +44,7 @@ class Columns(NamedTuple):
     entries: IntGrid  # theta, channel, and the columns of its integrated slope and its gains
     scales: FloatGrid  # per entry: the factors of those two columns
     scored: FloatGrid  # (period, entry): 1, or 0 where pairs take its place
-    initial: FloatList  # the counts
+    initial: FloatList  # the counts, and any integrals over time, which a guide treats alike
 
 
 class Sums(NamedTuple):

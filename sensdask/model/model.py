@@ -17,9 +17,10 @@ from sensdask.model.building.event_order import check_ties
 from sensdask.model.network import LARGEST_COUNT, Network, start_of, started_species
 from sensdask.model.reading.reaction import Reaction, as_number, draft_from_python
 from sensdask.model.thetas import obstacles, reachable_kinks
-from sensdask.symbolic.algebra import div, substitute
-from sensdask.symbolic.expr import Expr, const, symbol
+from sensdask.symbolic.algebra import add, div, mul, substitute
+from sensdask.symbolic.expr import ZERO, Expr, const, symbol
 from sensdask.symbolic.printing import number_text, to_text
+from sensdask.symbolic.statistics import check_statistic, firings_of, of_the_state
 from sensdask.symbolic.tokens import clean_text
 
 __all__ = ["Model", "Reaction"]
@@ -134,7 +135,10 @@ class Model:
         return self._assembly.species
 
     def parse_output(self, text: str) -> Expr:
-        """A formula in counts, [concentrations], parameters, rule variables and time."""
+        """A formula in counts, [concentrations], parameters, rule variables and time.
+
+        It may be a statistic, such as fano(X), time_average(X > 5) or firings(reaction).
+        """
         from sensdask.symbolic.formula import parse_formula
 
         if not isinstance(text, str):
@@ -142,9 +146,22 @@ class Model:
         definitions = self._definitions
         names = {**self.network.species, **self.network.parameters, **definitions}
         try:
-            return substitute(parse_formula(text, names, "the output"), definitions)
+            output = parse_formula(text, names, "the output", self._firings)
         except ModelError as error:
             raise SettingsError(str(error)) from None
+        output = substitute(output, definitions)
+        check_statistic(output, self.network.parameters, text)
+        return output
+
+    @cached_property
+    def _firings(self) -> dict[str, Expr]:
+        """By reaction: net, if it is reversible."""
+        firings: dict[str, Expr] = {}
+        for k, channel in enumerate(self.network.channels):
+            name, _, direction = channel.name.partition(" (")
+            count = mul(const(-1 if direction == "backward)" else 1), firings_of(k, channel.name))
+            firings[name] = add(firings.get(name, ZERO), count)
+        return firings
 
     @cached_property
     def _definitions(self) -> dict[str, Expr]:
@@ -194,7 +211,7 @@ class Model:
         Sizes of compartments are in neither; they can be asked for by name.
         """
         outputs = tuple(outputs)
-        reasons = reachable_kinks(self.network, outputs) | self._obstacles(outputs)
+        reasons = reachable_kinks(self.network, of_the_state(outputs)) | self._obstacles(outputs)
         reasons |= {name: f"{name} sets {what}" for name, what in self._assembly.locked.items()}
         names = [n for n in self.network.parameters if n not in self._assembly.compartments]
         kept = tuple(name for name in names if name not in reasons)
@@ -215,7 +232,7 @@ class Model:
     def _obstacles(self, outputs: tuple[Expr, ...]) -> dict[str, str]:
         last = self._last_obstacles  # a sweep asks once for each of perhaps a thousand thetas
         if last is None or last[0] != outputs:
-            last = self._last_obstacles = outputs, obstacles(self.network, outputs)
+            last = self._last_obstacles = outputs, obstacles(self.network, of_the_state(outputs))
         return last[1]
 
     def _check_parameter(self, name: str) -> None:

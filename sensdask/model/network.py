@@ -3,7 +3,9 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-from sensdask.symbolic.expr import Expr
+from sensdask.symbolic.algebra import add, mul
+from sensdask.symbolic.derivative import derivative
+from sensdask.symbolic.expr import Expr, symbol
 
 LARGEST_COUNT = 2.0**53
 
@@ -47,6 +49,20 @@ class Network:
     events: tuple[Event, ...] = ()  # the highest priority first
     # For a job's outputs alone: the first variables, each the integral of a formula over time.
     integrands: Mapping[str, Expr] = field(default_factory=dict)
+
+    def direct_slope(self, output: Expr, theta: str) -> Expr:
+        """The derivative along a fixed path, also through integrands that contain theta."""
+        through = (
+            mul(derivative(output, name), symbol(slope_of(name, theta)))
+            for name in sorted(output.symbols & self.integrands.keys())
+            if theta in self.integrands[name].symbols
+        )
+        return add(derivative(output, theta), *through)
+
+
+def slope_of(integral: str, theta: str) -> str:
+    """The variable that integrates the derivative of another's integrand."""
+    return f"d {integral} / d {theta}"
 
 
 def start_of(species: str) -> str:

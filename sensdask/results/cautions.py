@@ -7,6 +7,7 @@ import numpy as np
 from sensdask.results.grid import Grid
 from sensdask.results.record import Record
 from sensdask.results.text import round_to_error
+from sensdask.simulation.job import STEADY
 from sensdask.stats.reliability import is_reliable
 
 NOTABLE_CLAMPED_SHARE = 0.01
@@ -15,12 +16,14 @@ _EXAMPLES = 3
 
 def cautions(grid: Grid, records: Iterable[Record]) -> list[str]:
     """At most one message of each kind, however many jobs there are."""
+    records = list(records)
     sampled = [record for record in records if record.total and not record.failure]
     found = (
         _unreliable(grid, sampled),
         _missed(grid, sampled),
         _short_of_target(sampled),
         _clamped(sampled),
+        _examples([record for record in records if record.is_flagged], Record.describe_failure),
     )
     return [message for message in found if message]
 
@@ -47,8 +50,9 @@ def out_of_reach(grid: Grid, record: Record) -> str | None:
 
 def _cell_name(grid: Grid, record: Record, cell: Iterable[np.integer]) -> str:
     theta, output, time = map(int, cell)
+    when = "at the steady state" if grid.times == STEADY else f"at time {grid.times[time]:g}"
     return (
-        f"d {grid.outputs[output]} / d {record.thetas[theta]} at time {grid.times[time]:g} "
+        f"d {grid.outputs[output]} / d {record.thetas[theta]} {when} "
         f"by {record.method}{record.details()}"
     )
 
@@ -60,17 +64,19 @@ def _unreliable(grid: Grid, records: Sequence[Record]) -> str | None:
         assert record.total is not None and record.tuning is not None
         if record.total.sensitivity is None:
             continue
-        cells = np.argwhere(~is_reliable(record.total.sensitivity, record.tuning))
+        cells = np.argwhere(~is_reliable(record.total.sensitivity, record.checks))
         count += len(cells)
         if len(cells) and len(examples) < _EXAMPLES:
             examples.append(_cell_name(grid, record, cells[0]))
     if not count:
         return None
+    has_means = any(record.checks.statistics for record in records)
+    curved = ", or a denominator is too near 0" if has_means else ""
     return (
         f"{_counted(count, 'estimate is', 'estimates are')} not reliable "
         f"({'; '.join(examples)}{'; ...' if count > len(examples) else ''}): too few samples are "
-        "non-zero or carry the variance, so the error bar may be far too small. Use more samples "
-        "or another method; `reliable` is false in those cells."
+        f"non-zero or carry the variance{curved}, so the error bar may be far too small. Use more "
+        "samples or another method; `reliable` is false in those cells."
     )
 
 
@@ -78,12 +84,12 @@ def _missed(grid: Grid, records: Sequence[Record]) -> str | None:
     for record in records:
         assert record.total is not None and record.tuning is not None
         for statistic, moments in record.total.moments.items():
-            for cell in np.argwhere(record.tuning.missed(statistic, moments))[:1]:
+            for cell in np.argwhere(record.checks.missed(statistic, moments))[:1]:
                 mean = f"the mean of {grid.outputs[cell[-2]]} by {record.method}"
                 return (
                     "A reaction that is too rare for this run to sample could move "
                     f"{_cell_name(grid, record, cell) if len(cell) == 3 else mean} by about "
-                    f"{record.tuning.missed(statistic, moments)[tuple(cell)]:.2g}. Such a "
+                    f"{record.checks.missed(statistic, moments)[tuple(cell)]:.2g}. Such a "
                     "sensitivity is not reliable, and such a mean has that in its standard error. "
                     "Use more samples" + (", or auto." if record.method != "auto" else ".")
                 )
@@ -97,7 +103,7 @@ def _short_of_target(records: Sequence[Record]) -> str | None:
         if moments is None or not record.target.has_tolerance:
             return False
         met = record.target.is_met(moments, record.total.bias_size())
-        return not (met & is_reliable(moments, record.tuning)).all()
+        return not (met & is_reliable(moments, record.checks)).all()
 
     short = [record for record in records if is_short(record)]
     if not short:

@@ -19,6 +19,7 @@ SWEEP_VARIABLES: dict[str, Any] = {
     "reliable": False,
     "expectation": np.nan,
     "expectation_stderr": np.nan,
+    "covariance": np.nan,
     "samples": 0,
     "cost": np.nan,
     "rsd": np.nan,
@@ -121,17 +122,23 @@ def _plain_estimates(record: Record) -> Callable[[int], dict[str, Any]]:
     assert moments is not None
     values = {
         "expectation": moments.mean,
-        "variance": moments.variance,
+        "variance": np.where(_is_mean(record), moments.variance, np.nan),
         "stderr": record.expectation_stderr,
     }
     # The paths that ran before a failure are a biased selection.
     return lambda row: {} if record.failure else values | _path_statistics(record)
 
 
+def _is_mean(record: Record) -> Any:
+    """By output. A function of means has no value on one path, and so no variance."""
+    statistics = record.checks.statistics
+    return [[f.op == "symbol"] for f in statistics.formulas.values()] if statistics else True
+
+
 def _sensitivities(record: Record) -> Callable[[int], dict[str, Any]]:
     """The variables of one theta, by its row in the record."""
-    tally, tuning = record.total, record.tuning
-    assert tally is not None and tally.sensitivity is not None and tuning is not None
+    tally, tuning = record.total, record.checks
+    assert tally is not None and tally.sensitivity is not None
     moments = tally.sensitivity
     shared = _path_statistics(record) | {"samples": tally.count, "done": record.done}
     if tally.expectation is not None:
@@ -142,6 +149,7 @@ def _sensitivities(record: Record) -> Callable[[int], dict[str, Any]]:
 
     # The paths that ran before a failure are a biased selection.
     reliable = is_reliable(moments, tuning) & (not record.failure) & (tally.count > 1)
+    reliable &= np.isfinite(moments.mean)
     with np.errstate(all="ignore"):
         rsd = np.sqrt(moments.variance) / np.abs(moments.mean)
         rsdcc = rsd * rsd * shared["cost"]
@@ -155,6 +163,9 @@ def _sensitivities(record: Record) -> Callable[[int], dict[str, Any]]:
     }
     if "bias" in tally.moments:
         by_theta["bias_estimate"] = tally.bias_size()
+    if "with_sensitivity" in tally.comoments and tally.count > 1:
+        products = tally.comoments["with_sensitivity"][2, :, : moments.mean.shape[1]]
+        by_theta["covariance"] = products / (tally.count * (tally.count - 1))
     if "C" in tuning.arrays:
         by_theta["C"] = tuning.arrays["C"]
     if "pairs" in tally.sums:

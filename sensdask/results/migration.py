@@ -18,6 +18,8 @@ def dataset(stored: xr.Dataset) -> xr.Dataset:
     if "sensitivity" in stored and "bias_estimate" not in stored:
         has_none = stored["sensitivity"].notnull() & stored["unbiased"]
         stored = stored.assign(bias_estimate=xr.where(has_none, 0.0, np.nan))
+    if "sensitivity" in stored and "covariance" not in stored:
+        stored = stored.assign(covariance=xr.full_like(stored["sensitivity"], np.nan))
     return stored
 
 

@@ -9,7 +9,9 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from sensdask.errors import SlowMixing
 from sensdask.estimators.settings import AXES
+from sensdask.stats.delta import estimates
 from sensdask.stats.moments import Floats, Moments
 from sensdask.stats.reliability import may_stop
 from sensdask.stats.tally import Tally
@@ -58,6 +60,7 @@ class Record:
     partial: Tally | None = None
     failure: str = ""
     culprits: tuple[str, ...] = ()  # the thetas that alone are to blame for it; never stored
+    is_flagged: bool = False  # the failure is a finding about the model, and no error; never stored
 
     @cached_property
     def family(self) -> tuple:
@@ -69,10 +72,27 @@ class Record:
         return self.family, self.thetas
 
     @cached_property
-    def total(self) -> Tally | None:
+    def sampled(self) -> Tally | None:
         if self.whole is None or self.partial is None:
             return self.whole or self.partial
         return self.whole + self.partial
+
+    @cached_property
+    def _of_outputs(self) -> tuple[Tally | None, Tuning | None]:
+        if self.sampled and self.tuning and self.tuning.statistics:
+            return estimates(self.sampled, self.tuning, self.thetas)
+        return self.sampled, self.tuning
+
+    @property
+    def total(self) -> Tally | None:
+        """By output, where the tallies are by the means that the outputs are functions of."""
+        return self._of_outputs[0]
+
+    @property
+    def checks(self) -> Tuning:
+        """The tuning by which `total` is judged."""
+        assert self._of_outputs[1] is not None
+        return self._of_outputs[1]
 
     @property
     def count(self) -> int:
@@ -96,18 +116,20 @@ class Record:
         moments = self.total.sensitivity
         assert moments is not None
         is_met = self.target.is_met(moments, self.total.bias_size())
-        return bool(is_met.all() and may_stop(moments, self.tuning).all())
+        is_met |= np.isnan(moments.mean) & np.atleast_3d(self.checks.certain)  # cv(X) at time 0
+        return bool(is_met.all() and may_stop(moments, self.checks).all())
 
     @property
     def expectation_stderr(self) -> Floats:
         """With the error from rare channels that the run may have missed, and any known bias."""
         assert self.total and self.total.expectation and self.tuning
         moments = self.total.expectation
-        stderr = np.hypot(moments.stderr, self.tuning.missed("expectation", moments))
+        stderr = np.hypot(moments.stderr, self.checks.missed("expectation", moments))
         return np.hypot(stderr, self.total.bias_size("expectation_bias"))
 
     def failed(self, error: BaseException) -> Record:
-        return replace(self, failure=str(error), culprits=getattr(error, "thetas", ()))
+        culprits, is_flagged = getattr(error, "thetas", ()), isinstance(error, SlowMixing)
+        return replace(self, failure=str(error), culprits=culprits, is_flagged=is_flagged)
 
     def only(self, thetas: tuple[str, ...]) -> Record:
         """The part of some thetas. It needs a new pilot before it can go on."""
@@ -120,6 +142,7 @@ class Record:
             unseen["sensitivity"] = Unseen(routes.rates, routes.effects[:, rows])
         choices = tuple(old.choices[row] for row in rows if old.choices)
         tuning = Tuning(old.block_size, old.certain[rows], {}, choices, unseen, 0, work=old.work)
+        tuning = replace(tuning, kept=old.kept, statistics=old.statistics)
         return replace(part, tuning=tuning, whole=self.whole.only(rows))
 
     def describe(self) -> str:
@@ -138,4 +161,5 @@ class Record:
         return f" ({', '.join(details)})" if details else ""
 
     def describe_failure(self) -> str:
-        return f"{self.describe()} failed: {self.failure}"
+        outcome = "has no answer" if self.is_flagged else "failed"
+        return f"{self.describe()} {outcome}: {self.failure}"

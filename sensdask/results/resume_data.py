@@ -18,6 +18,7 @@ from sensdask.results import migration
 from sensdask.results.grid import Grid
 from sensdask.results.record import Record, Target
 from sensdask.stats.moments import Floats, Moments
+from sensdask.stats.statistics import Statistics
 from sensdask.stats.tally import Tally
 from sensdask.stats.tuning import Tuning
 from sensdask.stats.unseen import Unseen
@@ -102,6 +103,13 @@ def _record_fields(record: Record) -> dict[str, Any]:
             "until": tuning.until,
             "next_stage": tuning.next_stage,
             "work": float(tuning.work),
+            "kept": list(tuning.kept.items()),
+            "statistics": tuning.statistics
+            and [
+                formulas_to_json(tuning.statistics.formulas),
+                list(tuning.statistics.parameters.items()),
+                tuning.statistics.times,
+            ],
         },
         "blocks": record.blocks,
         "whole": record.whole and _tally_fields(record.whole),
@@ -129,6 +137,8 @@ def _record(fields: dict[str, Any]) -> Record:
             until=tuning.get("until"),
             next_stage=tuning.get("next_stage", 0),
             work=tuning.get("work", 0.0),
+            kept=dict(tuning.get("kept", ())),
+            statistics=_statistics(*tuning["statistics"]) if tuning.get("statistics") else None,
         ),
         blocks=fields["blocks"],
         whole=fields["whole"] and _tally(fields["whole"]),
@@ -137,17 +147,21 @@ def _record(fields: dict[str, Any]) -> Record:
     )
 
 
+def _statistics(formulas: dict[str, Any], parameters: list[Any], times: list[float]) -> Statistics:
+    return Statistics(formulas_from_json(formulas), dict(parameters), tuple(times))
+
+
 def _tally_fields(tally: Tally) -> dict[str, Any]:
     return {
         "count": int(tally.count),
         "moments": [(name, moments.fields) for name, moments in tally.moments.items()],
         "sums": [(name, np.asarray(total)) for name, total in tally.sums.items()],
+        "comoments": list(tally.comoments.items()),
     }
 
 
 def _tally(fields: dict[str, Any]) -> Tally:
     count, fields = fields["count"], migration.tally_fields(fields)
     moments = {name: Moments(count, *array) for name, array in fields["moments"]}
-    return Tally(
-        count, moments, {name: x if np.ndim(x) else float(x) for name, x in fields["sums"]}
-    )
+    sums = {name: x if np.ndim(x) else float(x) for name, x in fields["sums"]}
+    return Tally(count, moments, sums, dict(fields.get("comoments", ())))

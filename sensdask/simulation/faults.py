@@ -16,7 +16,7 @@ from sensdask.simulation.lowering import Lowered
 from sensdask.simulation.schemes import SCHEMES
 from sensdask.stats.moments import Floats
 from sensdask.symbolic.algebra import evaluate
-from sensdask.symbolic.derivative import derivative, has_kink
+from sensdask.symbolic.derivative import has_kink
 from sensdask.symbolic.expr import ZERO, Expr
 from sensdask.symbolic.tape import IntList
 
@@ -67,7 +67,8 @@ def check_outputs(job: Job, values: Floats) -> None:
                 "that it is defined at every count, such as X/(1 + Y) or with piecewise."
             )
         cells = ((name, theta) for theta in job.thetas for name in names)
-        direct = [cell for cell in cells if derivative(job.outputs[cell[0]], cell[1]) != ZERO]
+        slope = job.network.direct_slope
+        direct = [cell for cell in cells if slope(job.outputs[cell[0]], cell[1]) != ZERO]
         name, theta = direct[n - len(names)]
         raise ThetaError(
             f"Output {name} has no derivative by {theta} in a state "

@@ -1,5 +1,6 @@
 """One method's problem: all that a worker needs to sample it."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
@@ -10,6 +11,7 @@ from sensdask.symbolic.expr import Expr
 # Raised whenever the random streams change, so that a store can tell whether it is repeatable.
 SAMPLER_VERSION = 2
 
+STEADY = (math.inf,)  # the times of the steady state
 DEFAULT_MAX_STEPS = 10_000_000
 JOBS_CACHED = 16  # a worker keeps this many jobs lowered, for their next blocks
 
@@ -31,6 +33,8 @@ class Job:
     # For a method that is tuned again as it goes: which pilot this is, and the samples before it.
     stage: int = 0
     drawn: int = 0
+    kept: Mapping[str, Any] = field(default_factory=dict)  # of the earlier pilots' tuning
+    linked: tuple[tuple[int, int], ...] = ()  # the outputs whose covariances are needed
 
     @property
     def scheme(self) -> str | None:

@@ -129,7 +129,7 @@ def lower(
     rules = event_rules(dynamics, job.times)
     windows = Windows(dynamics, job.times[-1])
     averaged = [dynamics.with_numbers(f) for f in network.integrands.values()]
-    alarm = next_change([*rules.triggers, *windows.steps])
+    alarm = next_change([*rules.triggers, *windows.steps, *(f for f in averaged if f.uses_time)])
     if windows.varying and exact and keyed:
         raise SimulationError(
             f"Method {job.method} cannot follow {windows.varying[0]}, which varies continuously "

@@ -8,6 +8,7 @@ An estimator reports what it has under any names. Tasks, merging and the store c
 | expectation | moments | output, time | |
 | bias | moments | theta, output, time | a signed estimate of the bias left in `sensitivity` |
 | expectation_bias | moments | output, time | the same for `expectation` |
+| with_sensitivity, expectations | co-moments | see `Joint` | for covariances |
 | pairs | sum | theta, time | auxiliary pairs started in the interval up to each time |
 | leaps, clamped_leaps | sum | | |
 | paths, clamped_paths | sum | | main paths, and those with a clamped leap |
@@ -23,6 +24,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from sensdask.stats.comoments import running_comoments
 from sensdask.stats.moments import Floats, Moments, running_moments
 
 _Shapes = Mapping[str, tuple[int, ...]]
@@ -35,6 +37,7 @@ class Tally:
     count: int
     moments: Mapping[str, Moments]
     sums: Mapping[str, Floats | float] = field(default_factory=dict)
+    comoments: Mapping[str, Floats] = field(default_factory=dict)
 
     @property
     def sensitivity(self) -> Moments | None:
@@ -63,7 +66,8 @@ class Tally:
             moments[name] = Moments(self.count, *moments[name].fields[:, rows])
         sums = {name: x[rows] if isinstance(x, np.ndarray) else x for name, x in self.sums.items()}
         sums["seconds"] = sums["seconds"] * len(rows) / len(whole.mean)
-        return Tally(self.count, moments, sums)
+        joint = {n: x[:, rows] if n == "with_sensitivity" else x for n, x in self.comoments.items()}
+        return Tally(self.count, moments, sums, joint)
 
     def __add__(self, later: Tally) -> Tally:
         return Stack.of([later]).running_totals(self)[0]
@@ -71,7 +75,7 @@ class Tally:
 
 @dataclass(frozen=True)
 class Stack:
-    """The tallies of consecutive blocks, in two arrays.
+    """The tallies of consecutive blocks, in three arrays.
 
     Sending and adding tallies one by one would limit a driver to a few hundred cores.
     """
@@ -79,21 +83,29 @@ class Stack:
     counts: Floats
     moments: Floats  # (field, block, cell)
     sums: Floats  # (block, cell)
+    comoments: Floats  # (field, block, cell)
     moment_shapes: _Shapes
     sum_shapes: _Shapes
+    comoment_shapes: _Shapes
 
     @classmethod
     def of(cls, tallies: Sequence[Tally]) -> Stack:
-        """With the statistics of the last tally. An older release's may lack a sum, taken as 0."""
+        """With the statistics of the last tally.
+
+        An older release's may lack a sum, which is taken as 0, or co-moments, which stay unknown.
+        """
         last = tallies[-1] if tallies else Tally(0, {})
         moment_shapes = {name: moments.mean.shape for name, moments in last.moments.items()}
         sum_shapes = {name: np.shape(total) for name, total in last.sums.items()}
+        comoment_shapes = {name: x.shape[1:] for name, x in last.comoments.items()}
         stack = cls(
             np.array([tally.count for tally in tallies], float),
             np.empty((5, len(tallies), sum(map(math.prod, moment_shapes.values())))),
             np.zeros((len(tallies), sum(map(math.prod, sum_shapes.values())))),
+            np.empty((3, len(tallies), sum(map(math.prod, comoment_shapes.values())))),
             moment_shapes,
             sum_shapes,
+            comoment_shapes,
         )
         for block, tally in enumerate(tallies):
             stack._write(block, tally)
@@ -105,6 +117,9 @@ class Stack:
             self.moments[:, block, cells] = tally.moments[name].fields.reshape(5, -1)
         for name, cells in _cells(self.sum_shapes).items():
             self.sums[block, cells] = np.ravel(tally.sums.get(name, 0.0))
+        for name, cells in _cells(self.comoment_shapes).items():
+            known = tally.comoments.get(name)
+            self.comoments[:, block, cells] = np.nan if known is None else known.reshape(3, -1)
 
     def __len__(self) -> int:
         return len(self.counts)
@@ -121,6 +136,10 @@ class Stack:
                 name: sums[cells].copy().reshape(self.sum_shapes[name])[()]
                 for name, cells in _cells(self.sum_shapes).items()
             },
+            {
+                name: self.comoments[:, block, cells].copy().reshape(3, *self.comoment_shapes[name])
+                for name, cells in _cells(self.comoment_shapes).items()
+            },
         )
 
     def fields_of(self, name: str) -> Floats:
@@ -129,13 +148,20 @@ class Stack:
 
     def running_totals(self, start: Tally | None) -> Stack:
         """Block i of these is `start` plus blocks 0 to i, to the last bit however they come."""
-        shapes = self.moment_shapes, self.sum_shapes
+        shapes = self.moment_shapes, self.sum_shapes, self.comoment_shapes
         order = [0] * bool(start) + list(range(len(self)))
-        both = Stack(self.counts[order], self.moments[:, order], self.sums[order], *shapes)
+        arrays = self.counts[order], self.moments[:, order], self.sums[order]
+        both = Stack(*arrays, self.comoments[:, order], *shapes)
         if start:
             both._write(0, start)
-        own, moments = slice(-len(self), None), running_moments(both.moments, both.counts)
-        return Stack(both.counts.cumsum()[own], moments[:, own], both.sums.cumsum(0)[own], *shapes)
+        own = slice(-len(self), None)
+        return Stack(
+            both.counts.cumsum()[own],
+            running_moments(both.moments, both.counts)[:, own],
+            both.sums.cumsum(0)[own],
+            running_comoments(both.comoments, both.counts)[:, own],
+            *shapes,
+        )
 
 
 def _cells(shapes: _Shapes) -> dict[str, slice]:

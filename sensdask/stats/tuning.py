@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sensdask.stats.moments import Floats, Moments
+from sensdask.stats.statistics import Statistics
 from sensdask.stats.unseen import Unseen
 
 BLOCK_WORK = 1e8  # about a tenth of a second
@@ -31,6 +32,10 @@ class Tuning:
     next_stage: int = 0
     drawn: int = 0  # the samples before the block at hand, which its task fills in
     work: float = 0.0  # counted, of one sample, in about ns; 0 if it was not recorded
+    # What the samples' meaning rests on, so that every later pilot of the job must keep it.
+    kept: Mapping[str, Floats] = field(default_factory=dict)
+    # If the outputs are functions of means. All the rest here is then about those means.
+    statistics: Statistics | None = None
 
     @property
     def work_per_sample(self) -> float:

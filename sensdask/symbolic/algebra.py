@@ -61,6 +61,10 @@ NUMPY: dict[str, Callable[..., Any]] = {
     "atan": np.arctan,
     "tanh": np.tanh,
     "gamma": _gamma,
+    # Of an output, and so of constants alone.
+    "mean": np.positive,
+    "time_average": np.positive,
+    "cov": lambda a, b: 0.0 * a * b,
 }
 
 

@@ -10,6 +10,7 @@ number: 1 where it holds and 0 where it does not.
 | div, pow, min, max, lt, le, eq, ne, and, or | two |
 | exp, log, sqrt, abs, floor, not, and those in `LIBM` | one |
 | select | a condition, the value where it holds, and the value elsewhere |
+| mean, cov, time_average | in outputs alone; see `statistics.py` |
 
 `select` ignores the branch that it does not take, even where that is not finite.
 """

@@ -2,13 +2,14 @@
 
 import re
 import threading
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 
 import libsbml
 
 from sensdask.errors import ModelError, unknown_name
 from sensdask.symbolic.expr import Expr, symbol
 from sensdask.symbolic.mathml import MathReader
+from sensdask.symbolic.statistics import STATISTICS
 from sensdask.symbolic.tokens import (
     CONSTANTS,
     NAME,
@@ -23,8 +24,13 @@ _TOKEN = re.compile(rf"{NUMBER}|\[ *{NAME} *\]|{NAME}(?:\.{NAME})*|&&|\|\||[<>=!
 _PARSER_LOCK = threading.Lock()  # libSBML has one parser for the whole process
 
 
-def parse_formula(text: str, names: Collection[str], where: str) -> Expr:
-    """Read `text`. A name of the model wins over a built-in constant that is spelled alike."""
+def parse_formula(
+    text: str, names: Collection[str], where: str, firings: Mapping[str, Expr] | None = None
+) -> Expr:
+    """Read `text`. A name of the model wins over a built-in constant that is spelled alike.
+
+    An output gives the `firings` of each reaction, and may use `STATISTICS`.
+    """
     tokens = _TOKEN.findall(plain_signs(clean_text(text)))
     check_nesting(tokens, where)
     problem = f"Cannot read {where}, {text if len(text) < 200 else text[:200] + '...'!r}"
@@ -33,7 +39,13 @@ def parse_formula(text: str, names: Collection[str], where: str) -> Expr:
     if ambiguity := _ambiguity(tokens):
         raise ModelError(f"{problem}: languages differ on {ambiguity}. Add parentheses.")
 
-    safe = []
+    safe, counts = [], {}
+    while firings is not None and (at := _call_of_firings(tokens)) is not None:
+        reaction = "".join(tokens[at + 2 : tokens.index(")", at)])
+        if reaction not in firings:
+            raise ModelError(f"{problem}. {unknown_name('reaction', reaction, firings)}")
+        counts[name := f"firings.{reaction}"] = firings[reaction]
+        tokens[at : tokens.index(")", at) + 1] = [name]
     for token, following in zip(tokens, [*tokens[1:], ""], strict=True):
         if token[0] == "[" and token[1:]:
             safe.append(disguise(token.replace(" ", "")))
@@ -47,6 +59,8 @@ def parse_formula(text: str, names: Collection[str], where: str) -> Expr:
             safe.append(disguise(token))
 
     def lookup(name: str) -> Expr:
+        if name in counts:
+            return counts[name]
         if name not in names and name[0] == "[":
             species = [known[1:-1] for known in names if known[0] == "["]
             unknown = unknown_name("species", name[1:-1], species) if species else "Use its count."
@@ -64,7 +78,12 @@ def parse_formula(text: str, names: Collection[str], where: str) -> Expr:
         complaint = libsbml.getLastParseL3Error()
     if tree is None:
         raise ModelError(f"{problem}: {_plain_complaint(complaint)}")
-    return MathReader().read(tree, where, lookup)
+    return MathReader(more=None if firings is None else STATISTICS).read(tree, where, lookup)
+
+
+def _call_of_firings(tokens: list[str]) -> int | None:
+    calls = (n for n in range(len(tokens)) if tokens[n : n + 2] == ["firings", "("])
+    return next((n for n in calls if ")" in tokens[n:]), None)
 
 
 def _plain_complaint(complaint: str) -> str:

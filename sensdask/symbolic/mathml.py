@@ -38,7 +38,11 @@ _REFUSED = {
 class MathReader:
     """Reads formulas, writing out calls of the given function definitions (lambda nodes)."""
 
-    def __init__(self, definitions: Mapping[str, Any] | None = None) -> None:
+    def __init__(
+        self, definitions: Mapping[str, Any] | None = None, more: Mapping[str, Any] | None = None
+    ) -> None:
+        """`more` has further functions, in the form of `FUNCTIONS`."""
+        self._functions = {**FUNCTIONS, **(more or {})}
         self._definitions = definitions or {}
         self._bodies: dict[str, Expr] = {}
         self._being_read: list[str] = []
@@ -73,10 +77,10 @@ class MathReader:
         name = _NAME_OF_TYPE.get(kind) or reveal(node.getName() or "?")
         if kind == libsbml.AST_FUNCTION and name in self._definitions:
             return self._call(name, args, where)
-        if name not in FUNCTIONS:
-            known = [*self._definitions, *FUNCTIONS, "sqrt", "log10"]
+        if name not in self._functions:
+            known = [*self._definitions, *self._functions, "sqrt", "log10"]
             raise ModelError(f"Cannot read {where}. {unknown_name('function', name, known)}")
-        function, least, most = FUNCTIONS[name]
+        function, least, most = self._functions[name]
         if not least <= len(args) <= most:
             raise _wrong_count(name, args, where)
         return function(*args)

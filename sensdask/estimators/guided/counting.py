@@ -58,7 +58,9 @@ class Counting:
             entries=np.array(table, np.int64).reshape(-1, 4),
             scales=np.array(scales, float).reshape(-1, 2),
             scored=np.empty((0, 0)),
-            initial=lowered.path.initial[: lowered.path.species].copy(),
+            initial=lowered.path.initial[
+                : lowered.path.species + len(job.network.integrands)
+            ].copy(),
         )
         return cls(lowered, columns)
 

@@ -102,7 +102,7 @@ class Guide:
         guided, noise, scores = (
             aligned(n, width) for n in (thetas * cells, cells, thetas * len(ends))
         )
-        sizes = [counting.width, path.species, len(counting.columns.entries) + thetas]
+        sizes = [counting.width, self.mean.shape[1], len(counting.columns.entries) + thetas]
         sizes += [self.coefficients.shape[-1] + coordinates, path.channels]
         shares = np.zeros((1, width))
         shares[0, :count] = kept

@@ -4,7 +4,8 @@ With v(t, x) = a·(x - mean) + ½ (x - mean)' H (x - mean), the backward equatio
 
     -da/dt = Σₖ wₖ ∇λₖ,    -dH/dt = J'H + HJ + Σₖ wₖ ∇²λₖ,    wₖ = a·ζₖ + ½ ζₖ' H ζₖ,
 
-where J = Σₖ ζₖ ∇λₖ' and the derivatives are those that fit the pilot's paths.
+where J = Σₖ ζₖ ∇λₖ' and the derivatives are those that fit the pilot's paths. An integral over
+time is a further count, fed by a channel without noise.
 """
 
 from collections.abc import Mapping
@@ -41,7 +42,7 @@ class Linearisation:
     ) -> None:
         """`states` is by (row, node, path). Channels that are `left_out` are taken not to fire."""
         job, dynamics = lowered.job, lowered.dynamics
-        self.nodes, self.species = nodes, list(job.network.species)
+        self.nodes, self.species = nodes, [*job.network.species, *job.network.integrands]
         self._states = dict(zip(lowered.state_names, states, strict=True))
         counts = states[: len(self.species)]
         # Differences stay among the counts that were seen, so that a gene is only on or off.
@@ -53,7 +54,9 @@ class Linearisation:
             [[c.change.get(name, 0) for name in self.species] for c in job.network.channels], float
         )
         self.changes[left_out] = 0.0
-        self._rates = [self._differences(law) for law in dynamics.laws]
+        integrands = list(map(dynamics.with_numbers, job.network.integrands.values()))
+        self._feeds = np.eye(len(self.species))[len(job.network.species) :]
+        self._rates = [self._differences(law) for law in (*dynamics.laws, *integrands)]
         self._outputs = [self._differences(dynamics.with_numbers(f)) for f in job.outputs.values()]
         self._ends = np.searchsorted(nodes, job.times)
 
@@ -94,7 +97,8 @@ class Linearisation:
 
         Without `curved`, H is taken as 0.
         """
-        size, changes, times = len(self.species), self.changes, len(self._ends)
+        size, times, channels = len(self.species), len(self._ends), len(self.changes)
+        changes = np.concatenate([self.changes, self._feeds])
         rates = list(enumerate(self._rates))
         slots = np.array([k * size + n for k, rate in rates for n in rate.species], int)
         slopes = _between(np.hstack([rate.first for _, rate in rates]))
@@ -126,6 +130,7 @@ class Linearisation:
             half = half_step(np.eye(size))
             hessian = _tame(half.T @ hessian @ half)
             jumps = np.einsum("cks,ks->ck", changes @ hessian, changes) / 2
+            jumps[:, channels:] = 0.0
             source = np.zeros((size * size, len(adjoint)))
             np.add.at(source, place, (bends[node - 1] * (weights + jumps)[:, channel]).T)
             # Each source passes through the implicit solve, or fast modes would keep it.
@@ -136,7 +141,7 @@ class Linearisation:
             steps.append((_tame(adjoint + pull / 2), weights, _tame(hessian + source / 2)))
             adjoint, hessian = _tame((adjoint + pull) @ half), half.T @ (hessian + source) @ half
         adjoints, all_weights, hessians = map(np.array, zip(*reversed(steps), strict=True))
-        return adjoints, all_weights, hessians
+        return adjoints, all_weights[..., :channels], hessians
 
 
 def _regressed(

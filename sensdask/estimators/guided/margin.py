@@ -23,7 +23,8 @@ def margin_of(job: Job, dynamics: Dynamics, steps: float) -> float:
     """The share times the root of the samples."""
     formulas = [*dynamics.laws, *map(dynamics.with_numbers, job.outputs.values())]
     formulas += [event.trigger for event in job.network.events]
-    counts = job.network.species.keys()
+    formulas += job.network.integrands.values()
+    counts = job.network.species.keys() | job.network.integrands.keys()
     is_sharp = any(_is_threshold(n) and not counts.isdisjoint(n.symbols) for n in walk(*formulas))
     return (_SHARP if is_sharp else _SMOOTH) * min(1.0, _LARGEST_SCORE / np.sqrt(steps))
 

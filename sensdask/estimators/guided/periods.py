@@ -13,6 +13,7 @@ _CLOSEST = 1e-9  # of two nodes, as a share of the later
 def fixed_ends(job: Job, dynamics: Dynamics, most: int) -> Floats:
     """The job's times, and the instants at which events or steps in rates make weights jump."""
     triggers = [dynamics.with_numbers(event.trigger) for event in job.network.events]
+    triggers += job.network.integrands.values()
     instants = {
         side.value
         for node in walk(*(expr for expr in (*triggers, *dynamics.laws) if expr.uses_time))

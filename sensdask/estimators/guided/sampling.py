@@ -20,6 +20,7 @@ from sensdask.estimators.guided.tuning import counting_for, set_up, tune
 from sensdask.kernels.starts import SYSTEMATIC
 from sensdask.simulation.job import Job
 from sensdask.simulation.runs import PathRun, run_with_pairs, substream
+from sensdask.stats.comoments import Joint
 from sensdask.stats.moments import Floats, Moments
 from sensdask.stats.reliability import FEWEST_EFFECTIVE, FEWEST_SPARSE_NONZERO
 from sensdask.stats.tally import Tally
@@ -67,7 +68,10 @@ def sample(job: Job, tuning: Tuning, samples: int, seed: SeedSequence, stop: Eve
     owner = np.array([setup.entries[n].theta for n in paired], int)
     np.add.at(started, (owner[:, None], np.searchsorted(job.times, guide.goals)), paths.totals)
     moments = {"sensitivity": Moments.stack(by_theta), "expectation": Moments.of(found.outputs)}
-    return Tally(samples, moments, {"pairs": started} if tuning.choices else {})
+    joint = Joint(job.linked, found.outputs)
+    for terms in from_paths:
+        joint.add(terms)
+    return Tally(samples, moments, {"pairs": started} if tuning.choices else {}, joint.comoments)
 
 
 def _evidence(is_unusual: NDArray[np.bool_], scores: Floats) -> Floats:

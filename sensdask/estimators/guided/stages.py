@@ -35,7 +35,7 @@ class Stage:
     @classmethod
     def of(cls, counting: Counting, steps: float, number: int) -> "Stage":
         lowered, job = counting.lowered, counting.lowered.job
-        species, cells = lowered.path.species, len(job.outputs) * len(job.times)
+        species, cells = len(counting.columns.initial), len(job.outputs) * len(job.times)
         walk = steps * (lowered.step_work + 0.15 * counting.width)
         least = job.settings["pilot_paths"]
         paths = max(least, min(_GROWTH * least, _FIRST_PILOT_WORK / walk)) * _GROWTH**number
