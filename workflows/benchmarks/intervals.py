@@ -1,6 +1,6 @@
 """How often reliable 95% intervals hold the exact value, over many seeds.
 
-python workflows/benchmarks/coverage.py [SEEDS] [CASE ...]
+python workflows/benchmarks/intervals.py [SEEDS] [CASE ...]
 """
 
 import json
