@@ -17,6 +17,7 @@ from distributed import Client, LocalCluster, Security
 from sensdask.errors import ClusterError, SettingsError
 from sensdask.execution.batch.cluster import DASHBOARD_ADDRESS, batch_cluster
 from sensdask.execution.connection import Connection
+from sensdask.execution.dashboard import add_bars_to_status_page
 from sensdask.execution.dask_support import add_dashboard_later, event_loop, is_running, usable_cpus
 from sensdask.execution.versions import version_guard
 
@@ -131,7 +132,7 @@ def _local_client(threads: int, loop: Any, say: Callable[[str], None]) -> Iterat
                 "that this process may listen on 127.0.0.1."
             ) from error
     with cluster, closing(Client(cluster, set_as_default=False)) as client:
-        add_dashboard_later(cluster.scheduler, DASHBOARD_DELAY)
+        add_dashboard_later(cluster.scheduler, DASHBOARD_DELAY, add_bars_to_status_page)
         say(f"Dashboard: {client.dashboard_link}")
         yield client
 

@@ -87,15 +87,37 @@ def dashboard(scheduler: Scheduler) -> tuple[str, int, str]:
     return host, port, format_dashboard_link(host if host == "127.0.0.1" else scheduler.ip, port)
 
 
-def add_dashboard_later(scheduler: Scheduler, seconds: float) -> None:
+def add_dashboard_later(
+    scheduler: Scheduler, seconds: float, then: Callable[[Scheduler], None]
+) -> None:
     """Give its pages to a scheduler that began with `dashboard=False`, if it still runs by then."""
 
     def add() -> None:
         if scheduler.status == Status.running:
             pages = importlib.import_module("distributed.dashboard.scheduler")
             pages.connect(scheduler.http_application, scheduler.http_server, scheduler, prefix="/")
+            then(scheduler)
 
     scheduler.loop.add_callback(scheduler.loop.call_later, seconds, add)
+
+
+def status_page(scheduler: Scheduler) -> Any:
+    """The Bokeh application behind /status, or None if the scheduler serves no dashboard."""
+    for server in scheduler.http_application.applications:
+        for path, context in getattr(server, "applications", {}).items():
+            if path.endswith("/status"):
+                return context.application
+    return None
+
+
+async def run_on_scheduler(client: Client, function: Callable[..., None]) -> None:
+    """`Client.run_on_scheduler`, for use on the client's own loop."""
+    await client._run_on_scheduler(function)
+
+
+async def set_metadata(client: Client, keys: list[str], value: Any) -> None:
+    """`Client.set_metadata`, for use on the client's own loop."""
+    await client.scheduler.set_metadata(keys=keys, value=value)
 
 
 def workers_of(scheduler: Scheduler) -> list[tuple[str, str, bool]]:

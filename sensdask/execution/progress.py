@@ -3,6 +3,7 @@
 import html
 import sys
 import time
+from collections.abc import Callable
 from datetime import timedelta
 from typing import Any
 
@@ -17,9 +18,15 @@ class Progress:
 
     def __init__(self) -> None:
         self._start = time.monotonic()
+        self.mirror: Callable[[float, str], None] | None = None  # a second place to show it
 
     def say(self, message: str) -> None:
         pass
+
+    def advance(self, fraction: float, status: str) -> None:
+        self.update(fraction, status)
+        if self.mirror:
+            self.mirror(fraction, self._line(fraction, status))
 
     def update(self, fraction: float, status: str) -> None:
         pass

@@ -14,6 +14,7 @@ from sensdask.errors import SensdaskWarning
 from sensdask.estimators import registry
 from sensdask.execution.clusters import Connection, connect
 from sensdask.execution.compile_news import news_of_compiling
+from sensdask.execution.dashboard import also_on_dashboard
 from sensdask.execution.driver import Driver
 from sensdask.execution.forecast import forecast
 from sensdask.execution.plan import Work, split
@@ -70,6 +71,8 @@ def run(
         with raising_signals(), ExitStack() as stack:
             with dask.config.set(_SLOW_TICK):
                 connection = stack.enter_context(connect(**where, say=progress.say))
+            name = store.path.name if store else results.attrs.get("model_name", "")
+            stack.enter_context(also_on_dashboard(progress, connection, name))
             checkpoints.save()
             if store and (stored := sum(work.record.count for work in works)):
                 progress.say(f"Resuming {store.path}, which holds {stored:,} of these samples.")
@@ -199,7 +202,9 @@ def _drive(
                     threads = connection.threads()
                     workforce = waiting or f"{threads:,} thread{'s' * (threads != 1)}"
                     jobs = f"{driver.jobs_finished:,} of {len(works):,} jobs done"
-                    progress.update(reach * fraction, f"{jobs}, {drawn:,} new samples, {workforce}")
+                    progress.advance(
+                        reach * fraction, f"{jobs}, {drawn:,} new samples, {workforce}"
+                    )
                 driver.advance(max(next_tick - time.monotonic(), 0.0))
                 checkpoints.save_if_due()
             warn_of_long_paths([work for work in works if results.records[work.record.key].failure])

@@ -81,7 +81,8 @@ def test_the_link_of_a_local_cluster_comes_to_show_the_dashboard(monkeypatch):
         link = urlsplit(said[0].split()[1])
         with closing(HTTPConnection(link.netloc)) as http:
             http.request("GET", link.path)
-            return b"Bokeh" in http.getresponse().read()
+            page = http.getresponse().read()
+            return b"Bokeh" in page and b'id="sweeps"' in page
 
     said = []
     monkeypatch.setattr(clusters, "DASHBOARD_DELAY", 0.1)
