@@ -9,7 +9,7 @@ import xarray as xr
 
 from sensdask.analysis.cells import column, distinct_cells, flag, groups, labels_of, require
 from sensdask.analysis.references import expectation_for
-from sensdask.analysis.summaries import LARGEST_DENOMINATOR_ERROR
+from sensdask.analysis.summaries import LARGEST_DENOMINATOR_ERROR, relative_sensitivities
 
 # Standard errors from zero. At 2, one idle parameter in twenty would seem to matter.
 CLEAR = 3.0
@@ -64,10 +64,12 @@ def standings(results: xr.Dataset) -> list[Standing]:
     require(results, "sensitivity", "stderr", "theta")
     cells, labels = distinct_cells(results), labels_of(results)
     mean = expectation_for(cells, labels)
+    scalable = cells[mean.expectation.notna()]
+    scaled = relative_sensitivities(scalable, labels, None) if len(scalable) else cells[[]]
     cells = cells.assign(
+        relative_stderr=column(scaled, "stderr"),
         level=mean.expectation,
         level_stderr=mean.stderr,
-        own=mean.own,
         # Where a parameter called theta is swept, "theta_value" is its axis.
         at=cells["value_of_theta" if "value_of_theta" in cells else "theta_value"],
         bias_estimate=column(cells, "bias_estimate"),
@@ -86,13 +88,9 @@ def _standing(rows: pd.DataFrame, labels: list[str]) -> Standing:
     best = sound.sort_values("level_stderr", kind="stable").iloc[0]
     # A ratio's error bar fails as its denominator nears zero. Theta × sensitivity has none.
     is_relative = bool((sound.level_stderr < LARGEST_DENOMINATOR_ERROR * sound.level.abs()).all())
-    scale, noise, reliable = rows["at"], rows.stderr, rows.reliable
-    if is_relative:  # as in `relative_sensitivity`
-        level = rows.level.where(rows.level.abs() > 0, best.level)
-        from_mean = (rows.sensitivity / level).abs() * rows.level_stderr
-        noise = (noise + from_mean).where(rows.own, np.hypot(noise, from_mean))
-        scale = scale / level
-    value, noise = scale * rows.sensitivity, scale.abs() * noise
+    scale = rows["at"] / rows.level if is_relative else rows["at"]
+    noise = rows.relative_stderr if is_relative else scale.abs() * rows.stderr
+    value, reliable = scale * rows.sensitivity, rows.reliable & noise.notna()
     bias = scale.abs() * rows.bias_estimate.fillna(0.0)
     reach = CLEAR * noise + bias
     stands_out = value.abs() > reach

@@ -82,9 +82,11 @@ class Model:
 
     @classmethod
     def from_json(cls, data: Mapping[str, Any]) -> Model:
+        """The inverse of `to_json`. Results hold their model as JSON text in `attrs["model"]`."""
         return cls._of(serialization.from_json(data))
 
     def to_json(self) -> dict[str, Any]:
+        """The whole model as plain data, for `json.dumps`."""
         return serialization.to_json(self._assembly)
 
     @classmethod
@@ -107,6 +109,7 @@ class Model:
 
     @property
     def name(self) -> str:
+        """The model's own name, else that of its file."""
         return self._assembly.name
 
     @property
@@ -115,6 +118,7 @@ class Model:
 
     @property
     def warnings(self) -> tuple[str, ...]:
+        """What reading the model warned of."""
         return self._assembly.warnings
 
     def describe(self) -> str:
