@@ -16,7 +16,7 @@ from sensdask.results.record import Record, Target
 from sensdask.stats.reliability import may_stop
 
 PRECISION = 0.01  # of each output's largest relative sensitivity
-BUDGET = 5e10  # of counted work in samples: with the pilots, about a minute of one core
+BUDGET = 3e10  # of counted work in samples: with the pilots, about a minute of one core
 FIRST_ROUND = 250
 _FEWEST_TO_STOP = 1000
 _LEAST_GROWTH, _MOST_GROWTH = 1.25, 8.0
