@@ -67,11 +67,20 @@ def sweep(
 ) -> xr.Dataset:
     """Estimate d E[output(time)] / d theta for every combination of the settings.
 
-    Each of the keywords from `outputs` to `values` takes one value or a list.
+    Each of the keywords from `outputs` to `values` takes one value or a list. To see which
+    parameters matter, use methods="auto", which is unbiased and usually the fastest:
+
+        results = sd.sweep("toggle_switch", outputs="U", times=10, methods="auto")
+        print(sd.rank_parameters(results))
+        cell = results.sel(estimator="auto", theta="beta")
+        print(cell.sensitivity.item(), cell.stderr.item(), cell.reliable.item())
 
     Args:
-        model: a Model, a bundled name, or the path of an SBML or Antimony file.
-        outputs: expressions in counts, [concentrations] and parameters. Default: every species.
+        model: a Model, a bundled name, or the path of an SBML or Antimony file. For one in
+            concentrations or with net rates, pass what `load_model` gives with its options.
+        outputs: formulas in counts, concentrations and parameters, such as "P", "[P]" or
+            "P > 30", or statistics such as "cv(P)", "var(P)", "mean(P)/mean(M)",
+            "time_average(P)" and "firings(reaction)". Default: every species.
         times: when to observe them, from 0 on, or "steady" for the long-run limit. Required.
         theta: the parameters to differentiate by. Default: all that have a derivative.
             "init(X)" gives the change from one more X at the start.
@@ -84,23 +93,29 @@ def sweep(
             tauipa on a stiff network, implicit.
         epsilon: the adaptive scheme's tolerance.
         aux_tau_max: the step of tauipa's auxiliary paths. Default: tau_max.
-        values: parameter values to override or sweep, by name, and initial counts as "init(X)".
+        values: parameter values to override or sweep, by name, and initial counts as "init(X)":
+            {"k": [1, 2]} adds the dimension k_value.
         samples: per job. Default: 10,000; with rtol or atol it is the cap, by default 1,000,000.
-        rtol, atol: stop a job once stderr <= atol + rtol * |sensitivity| for all its estimates.
+        rtol: stop a job once stderr <= atol + rtol * |sensitivity| for all its estimates.
             Any bias_estimate is added to stderr in quadrature.
+        atol: see rtol. An estimate near zero never meets rtol alone.
         seed: default: the store's, else drawn. It is recorded in `attrs["seed"]`.
-        pilot_paths: the paths of the preliminary run that tunes a method.
-        max_steps: the limit on the steps of one path.
+        pilot_paths: the paths of the preliminary run that tunes a method. Default: 256.
+        max_steps: the limit on the steps of one path. Default: 10,000,000.
         store: a Zarr folder to checkpoint into. If it exists, the sweep resumes or extends it.
         client: the Dask client. Default: the current one, else a local cluster.
         workers: the threads of a local cluster. Default: one per core.
         progress: whether to show progress and the dashboard link.
 
     Returns:
-        A Dataset with `sensitivity`, `stderr`, `reliable` and more; with a store, all of the
-        store. Select a method with `.sel(estimator=...)`.
+        An xarray Dataset over method, theta, output, time and the settings; with a store, all of
+            the store. `sensitivity` has the standard error `stderr`, which can be trusted only
+            where `reliable` is true, and `expectation` is the output's own estimate. Select a
+            method with `.sel(estimator=...)`.
 
     Raises:
+        ModelError: if the model cannot be read.
+        SettingsError: for a bad keyword, before any work starts.
         SimulationError: after the other jobs have finished, if any failed. The error's `results`
             attribute holds the Dataset.
     """

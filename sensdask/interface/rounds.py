@@ -59,7 +59,7 @@ class UntilRanked:
 
     def _growth_needed(self, records: Sequence[Record], samples: int) -> float:
         found = standings(self._results.part(self._grid, records))
-        growth = (max(each.imprecision() for each in found) / PRECISION) ** 2
+        growth = (max((each.imprecision() for each in found), default=0.0) / PRECISION) ** 2
         if not all(map(self._may_stop, records)):
             growth = max(growth, _GROWTH_TO_RELIABLE)
         return max(growth, _FEWEST_TO_STOP / samples)
@@ -67,7 +67,7 @@ class UntilRanked:
     def _may_stop(self, record: Record) -> bool:
         assert record.total and record.total.sensitivity and record.tuning
         asked = [theta in self._grid.axes["theta"] for theta in record.thetas]
-        return bool(may_stop(record.total.sensitivity, record.tuning)[asked].all())
+        return bool(may_stop(record.total.sensitivity, record.checks)[asked].all())
 
     def _aimed_at(self, works: Sequence[Work], samples: int) -> list[Work]:
         self.samples = samples
