@@ -26,9 +26,14 @@ _LISTS = {
 
 def format_ranked(results: xr.Dataset, encoding: str | None = None) -> str:
     found = standings(results)
-    if not found:
-        return "These results hold no estimate yet."
     page = _Page(found, encoding)
+    is_undefined = (results["done"] & results.sensitivity.isnull()).all("theta")
+    names = [page.name(x) for x in results.output.values if is_undefined.sel(output=x).any()]
+    undefined = [page.listing("Undefined at some time, as cv is at a mean of 0", names)] * bool(
+        names
+    )
+    if not found:
+        return undefined[0] if undefined else "These results hold no estimate yet."
     moving = [each for each in found if not each.is_constant]
     in_full = len(moving) <= MOST_IN_FULL
     lines = page.wrapped(_heading(page.name(results.attrs.get("model_name", ""), 60), found))
@@ -36,7 +41,7 @@ def format_ranked(results: xr.Dataset, encoding: str | None = None) -> str:
         lines += ["", *(page.in_full(moving) if in_full else page.in_brief(moving))]
     if constant := [page.title(each) for each in found if each.is_constant]:
         lines += ["", page.listing("No parameter has an effect on", constant)]
-    notes = [line for note in _notes(moving, in_full) for line in page.wrapped(note)]
+    notes = undefined + [line for note in _notes(moving, in_full) for line in page.wrapped(note)]
     return "\n".join([*lines, *[""] * bool(notes), *notes])
 
 

@@ -82,6 +82,9 @@ def values_of(assignments: Iterable[str]) -> dict[str, Any]:
 
 def _advice(results: xr.Dataset, rounds: UntilRanked | None) -> Iterator[str]:
     samples = int(results.samples.max())
+    if results.sensitivity.isnull().all():
+        yield "Ask for another --time or --output."
+        return
     if not (results.stderr > 0).any() and results.reliable.all():
         yield "Nothing here is random, so more samples would change nothing."
         return

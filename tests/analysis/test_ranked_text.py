@@ -62,6 +62,13 @@ def test_each_kind_of_estimate_has_its_place():
     assert line_of(text, "lost") == "  no estimate: lost"
 
 
+def test_an_undefined_statistic_is_named():
+    data = results(ROWS, outputs=("X", "cv(Y)"))
+    data["sensitivity"] = data.sensitivity.where(data.output == "X")
+    for part in (data, data.sel(output=["cv(Y)"])):
+        assert line_of(format_ranked(part), "Undefined").endswith(": cv(Y)")
+
+
 def test_the_numbers_are_those_of_relative_sensitivity():
     data = results({name: ROWS[name] for name in ("strong", "weak")}, level=(-10.0, 0.5))
     (standing,), expected = standings(data), sd.relative_sensitivity(data).squeeze()
