@@ -12,7 +12,9 @@ import numpy as np
 from numpy.random import SeedSequence
 from numpy.typing import NDArray
 
-from sensdask.estimators.rare import unseen_by
+from sensdask.errors import SimulationError
+from sensdask.estimators.partings import counting_firings
+from sensdask.estimators.rare import RareChannels, joined, unseen_by
 from sensdask.kernels import starts
 from sensdask.kernels.numba_support.simd import GROUP
 from sensdask.model.dynamics import Dynamics
@@ -70,6 +72,18 @@ def _pairs(job: Job, samples: int, seed: SeedSequence, stop: Event) -> PairRun:
     return pairs
 
 
+def _between_pairs(job: Job, seed: SeedSequence, stop: Event) -> dict[str, Unseen]:
+    """The channels that hardly ever fire because of the added molecule."""
+    counting = counting_firings(job, np.arange(len(job.network.channels)))
+    try:
+        partings = np.abs(_pairs(counting, 4 * GROUP, seed, stop).sums[0]).mean(axis=-1).max(axis=1)
+    except SimulationError:  # sampling will say why, if it meets the same
+        return {}
+    more = replace(job, network=with_one_more(job), thetas=())
+    rare = RareChannels(more, Dynamics(more.network), [], substream(seed, 0), stop)
+    return rare.between_pairs(np.ones(1), np.ones((1, 1)), partings[None])
+
+
 def prepare(job: Job, seed: SeedSequence, stop: Event) -> Tuning:
     lowered = _lowered(job)
     rehearse_exactly(job, lowered.dynamics, lambda exact: _pairs(exact, GROUP, seed, stop))
@@ -82,6 +96,7 @@ def prepare(job: Job, seed: SeedSequence, stop: Event) -> Tuning:
     if routes := more.get("expectation"):
         share = 1 / initial_state(with_one_more(job))[_species(job)]
         unseen["sensitivity"] = Unseen(share * routes.rates, share * routes.effects[:, None])
+    unseen = joined(unseen, _between_pairs(job, substream(seed, 4), stop))
     return Tuning(size, certain(job), unseen=unseen, work=work)
 
 

@@ -10,12 +10,15 @@ from threading import Event
 
 import numpy as np
 from numpy.random import SeedSequence
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
 from sensdask.estimators.guided.fitting import Fit
 from sensdask.estimators.guided.margin import plain_share
 from sensdask.estimators.guided.tuning import Findings, Pairs
+from sensdask.estimators.partings import count_partings
+from sensdask.estimators.rare import parting_routes
 from sensdask.simulation.probes import Probe, Prober, with_floor
+from sensdask.simulation.runs import substream
 from sensdask.stats.moments import Floats
 from sensdask.stats.reliability import FEWEST_SPARSE_NONZERO
 
@@ -32,6 +35,7 @@ _CLEAR_GAIN = 2.0
 _PATHS_TO_TRUST = 30  # a score's variance that fewer carry is likely to be far too low
 _WORK_POWER = 1.5  # above 1, since pairs cost for certain and do not lower the variance unseen
 _MOST_FOR_EVIDENCE = 2.0  # times the other work, on pairs that lower no variance that matters
+_FAR = 5.0  # times what pairs have shown: a firing whose effect would be a heavy tail of theirs
 _PATH_NOISE = 0.02  # of a span's part², which no number of pairs removes
 
 
@@ -60,7 +64,12 @@ def choose(findings: Findings, seed: SeedSequence, stop: Event) -> Pairs:
             break
         more = budget * np.sqrt(counts) / np.sum(np.sqrt(counts) * work)
         probe += prober.probe(span, np.minimum(more, _MOST_GROWTH * (probe.pairs + 1)))
-    counts, work = _allocate(findings, probe, prober.integrals @ member, member, hopeful, 1.0)
+    sizes = _firing_sizes(fit, job.times)
+    partings = _partings(findings, probe, sizes, hopeful, substream(seed, 5), stop)
+    # What the pairs that a channel parts would add to the noise, as far as the probe may lack them.
+    lacking = partings * np.exp(-partings * probe.pairs.sum(axis=1, keepdims=True))
+    far = lacking[:, None] @ np.sum(sizes**2 * fit.importance, axis=1)
+    counts, work = _allocate(findings, probe, prober.integrals @ member, member, hopeful, 1.0, far)
 
     # Where the pilot found no slope, take its theta's others, or else a slope of 1.
     owner, integrals = np.array([entry.theta for entry in entries]), prober.integrals @ member
@@ -73,7 +82,44 @@ def choose(findings: Findings, seed: SeedSequence, stop: Event) -> Pairs:
         for own in (counts[owner == p] for p in range(len(job.thetas)))
     ]
     constants = np.where(counts > 0, constants, np.inf)[:, span]
-    return Pairs(constants, float(np.sum(counts * work)), tuple(choices))
+    weights = np.eye(len(job.thetas))[owner] * np.sum(integrals * (counts > 0), axis=1)[:, None]
+    unseen = parting_routes(counts.sum(axis=1), weights, partings, sizes)
+    return Pairs(constants, float(np.sum(counts * work)), tuple(choices), unseen)
+
+
+def _firing_sizes(fit: Fit, times: tuple[float, ...]) -> Floats:
+    """By (channel, output, time): what the guide expects of a firing shortly before that time.
+
+    Pairs tend to part late, and an early firing's weight can be far larger.
+    """
+    guide, shape = fit.guide, (fit.guide.weights.shape[-1], *fit.importance.shape)
+    if not guide.weights.size:
+        return np.zeros(shape)
+    last = np.tile(np.searchsorted(guide.goals, times), shape[1])
+    sizes: Floats = np.abs(guide.weights[last, np.arange(len(last)), :2].sum(axis=1)).T
+    return sizes.reshape(shape)
+
+
+def _partings(
+    findings: Findings,
+    probe: Probe,
+    sizes: Floats,
+    hopeful: NDArray[np.bool_],
+    seed: SeedSequence,
+    stop: Event,
+) -> Floats:
+    """By (entry, channel), for the channels that do far more than an entry's pairs have shown."""
+    setup = findings.setup
+    shown = probe.squares.sum(axis=1) / np.maximum(probe.nonzero.sum(axis=1), 1.0)
+    is_far = np.array([(sizes**2 > _FAR**2 * own).any(axis=(1, 2)) for own in shown])
+    is_far &= hopeful.any(axis=1, keepdims=True)
+    rows, channels = np.flatnonzero(is_far.any(axis=1)), np.flatnonzero(is_far.any(axis=0))
+    partings = np.zeros(is_far.shape)
+    if len(rows):
+        entries = [setup.entries[n] for n in rows]
+        found = count_partings(setup.job, entries, channels, findings.steps, seed, stop)
+        partings[np.ix_(rows, channels)] = found
+    return partings * is_far
 
 
 def _allocate(
@@ -83,6 +129,7 @@ def _allocate(
     member: Floats,
     may_pair: ArrayLike,
     unseen: float,
+    far_noise: Floats | float = 0.0,
 ) -> tuple[Floats, Floats]:
     """By (entry, span): the pairs per sample, and the work of one.
 
@@ -94,6 +141,7 @@ def _allocate(
     effect, noise, pair_work = _per_pair(
         probe, fit, findings.steps * setup.auxiliary.step_work, unseen
     )
+    noise += far_noise
     is_sound = np.zeros(len(owner), bool)
     is_sound[findings.may_score] = findings.training.sound
 

@@ -114,11 +114,12 @@ class Guide:
             Scratch(*(aligned(size, GROUP) for size in sizes)),
         )()
         shape = (*self.centre.shape, count)
-        outputs = paths.outputs[: len(self.centre)] - noise[:, :count].reshape(shape)
+        centre = self.centre[..., None]  # goes first, or a huge output would round the noise off
+        rest = (paths.outputs[: len(centre)] - centre) - noise[:, :count].reshape(shape)
         scores = scores[:, :count].reshape(thetas, len(ends), count).cumsum(axis=1)
-        samples = scores[:, None] * (outputs - self.centre[..., None])
+        samples = scores[:, None] * rest
         samples += guided[:, :count].reshape(samples.shape)
-        return Guided(samples, outputs, scores)
+        return Guided(samples, rest + centre, scores)
 
 
 def _as_rows(array: Floats) -> Floats:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from threading import Event
 
@@ -17,7 +17,7 @@ from sensdask.estimators.guided.stages import STAGES, Stage
 from sensdask.estimators.guided.training import Training, train
 from sensdask.estimators.ipa import slope_entries
 from sensdask.estimators.outputs import Outputs
-from sensdask.estimators.rare import RareChannels
+from sensdask.estimators.rare import RareChannels, joined
 from sensdask.model.dynamics import Dynamics
 from sensdask.simulation.job import JOBS_CACHED, Job
 from sensdask.simulation.lowering import Entry, Lowered, lower
@@ -25,6 +25,7 @@ from sensdask.simulation.runs import substream
 from sensdask.simulation.survey import block_size
 from sensdask.stats.moments import Floats
 from sensdask.stats.tuning import Tuning
+from sensdask.stats.unseen import Unseen
 
 _FEWEST_FIRINGS = 5  # in the pilot, for a channel's weight to be fitted
 
@@ -69,6 +70,7 @@ class Pairs:
     constants: Floats  # C by (entry, period); inf where the score serves
     work: float = 0.0  # per sample
     choices: tuple[str, ...] = ()
+    unseen: dict[str, Unseen] = field(default_factory=dict)
 
 
 def tune(
@@ -112,6 +114,7 @@ def tune(
     unseen |= rare.unseen(
         "sensitivity", sampled, effects.spread, *(whole or [effects.mean] * relies)
     )
+    unseen = joined(unseen, rare.beyond_rates(effects), pairs.unseen)
 
     work = stage.path_work + pairs.work
     cells = len(job.outputs) * len(job.times)
