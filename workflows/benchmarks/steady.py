@@ -15,14 +15,14 @@ GENE = Path(__file__).parents[2] / "tests" / "cases" / "statistics" / "bursty_ge
 # The times are from the moment equations, and for the switch from its master equation.
 MODELS = {
     "bursty gene": (GENE, "P", 13.9, 100_000),
-    "toggle switch": ("toggle_switch", "U", 1150, 3000),
+    "toggle switch": ("toggle_switch", "U", 1150, 2000),
 }
 
 if __name__ == "__main__":
     table("model", "method", "fixed time over steady: all θ", "least", "most")
     with one_core() as options:
         for name, (model, output, shortest, samples) in MODELS.items():
-            for method, share in (("auto", 1), ("eipa", 0.1)):
+            for method, share in [("auto", 1), ("eipa", 0.05)][: 1 + (model == GENE)]:
                 products = []
                 for times in (shortest, "steady"):
                     settings = {"outputs": output, "times": times, "samples": int(share * samples)}

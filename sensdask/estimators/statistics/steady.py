@@ -22,7 +22,7 @@ from sensdask.symbolic.expr import COMPARISONS, TIME, ZERO, Expr, const, walk
 from sensdask.symbolic.statistics import rewritten
 
 BIAS_SHARE = 0.15  # of the standard error, at the end of a stage
-_WINDOW = 4.0  # in relaxation times
+_WINDOW = 16.0  # in relaxation times
 _BURN_INS = np.arange(3.0, 36.0, 0.5)  # the choices, in relaxation times after settling
 
 

@@ -28,7 +28,7 @@ def test_a_rate_of_zero_is_left_to_ipa():
 
 RARE_SEED = "=> X; k\n X => ; X\n X = 10; Y = 0; k = 10\n"
 MUTANT = RARE_SEED + "X => X + Y; {rate}*X\n Y => 2 Y; 2*Y\n Y => ; 0.1*Y*(Y - 1)"
-BURST = RARE_SEED + "X => X + 100000 Y; {rate}*X\n => Y; 1\n Y => ; Y"
+BURST = RARE_SEED + "X => X + 3000000 Y; {rate}*X\n => Y; 1\n Y => ; Y"
 
 
 @pytest.mark.parametrize(
@@ -37,8 +37,7 @@ BURST = RARE_SEED + "X => X + 100000 Y; {rate}*X\n => Y; 1\n Y => ; Y"
 )
 def test_a_jump_too_rare_to_see_does_not_move_the_mean_through_the_guide(model, output, time):
     """Linearised, the rare jump has a huge effect. In truth Y saturates, and adds under 1e-4."""
-    rate = 1e-8 if model == MUTANT else 3e-7
-    tally = run(model.format(rate=rate), "auto", output, time, "k", samples=20_000)
+    tally = run(model.format(rate=1e-8), "auto", output, time, "k", samples=20_000)
     assert_agrees(tally.sensitivity, 1 - np.exp(-time), truth_stderr=1e-4, power=0.03)
 
 
