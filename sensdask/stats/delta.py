@@ -183,6 +183,7 @@ def _of_one(
         )
         found["sensitivity"] = _moments(count, slope, effective, nonzero)
         found["certain"] = is_still | (certain.all(axis=-1) & ~by_mean.any(axis=-1))
+        found["certain"] |= np.equal(tuning.statistics.times, 0)
         product = statistic.between(slope.gradient, value.gradient) * count * (count - 1)
         found["joint"] = np.array([slope.value, value.value, np.where(is_still, 0.0, product)])
         weights["sensitivity"] = np.abs(slope.gradient[..., len(own) :])

@@ -4,8 +4,6 @@ The pilot doubles its horizon until, in the second half, the means are still, no
 counts keeps its correlation, and paths that were pushed away have come back.
 """
 
-from collections.abc import Iterator
-from contextlib import suppress
 from dataclasses import dataclass, replace
 from threading import Event
 
@@ -30,6 +28,9 @@ _STILL = 0.35  # standard deviations: about five standard errors of a mean
 _FORGOTTEN = 0.12  # a correlation that is about four times its noise
 _LAGS = (1, 2, 3, 4, 6, 8, 12, 16)
 _PUSHES, _PUSHED_PATHS, _SLOWED = 12, 8, 0.03
+_BOOSTS, _FORCED_PATHS = (1.0, 1e3, 1e6, 1e9), 32
+_QUIET = 0.3  # a spread below which ordinary paths say little of a count's relaxation
+_TRACE = 1e-30
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,10 @@ class Relaxation:
 
 class _Pilot:
     def __init__(self, job: Job, start: float, stop: Event) -> None:
+        # A derivative at 0 rests on what a trace of theta would set off.
+        values = job.network.parameters
+        traces = {theta: _TRACE for theta in job.thetas if values.get(theta) == 0}
+        job = replace(job, network=replace(job.network, parameters={**values, **traces}))
         network, outputs = job.network, list(job.outputs.values())
         state = [*network.species, *network.variables]
         matters = map(any, influence(network, outputs, state))
@@ -65,31 +70,54 @@ class _Pilot:
         lowered = lower(job, Dynamics(job.network), list(formulas.values()))
         return PathRun(lowered, paths, seed).finish(self.stop).outputs
 
-    def pushed(self, horizon: float, rates: Floats, seed: SeedSequence) -> Iterator[Floats]:
-        """How far each watched mean has moved for good, after other rates held for a while.
+    def pushed(
+        self, horizon: float, rates: Floats, within: Floats, seed: SeedSequence
+    ) -> float | None:
+        """The time in which a rare firing's effect fades, or None if paths do not come back.
 
-        Common channels are slowed at random, and rare ones are made to fire. What cannot fire
-        still cannot, so a path stays among the states that it would visit in the end.
+        For a while, common channels are slowed at random, and rare ones are made to fire. What
+        cannot fire still cannot, so a path stays among the states that it would visit in the end.
         """
-        chance, network = np.random.default_rng(seed), self.job.network
+        chance, firings = np.random.default_rng(seed), rates * horizon / 4
+        is_rare, is_unseen = (firings > 0) & (firings < 1), firings <= 0
+        forced = np.where(is_rare, 2 / np.maximum(firings, 1e-300), 1.0)
+        # A channel that was never seen able to fire may have to win a race in a fleeting state.
+        boosts = _BOOSTS if is_unseen.any() else _BOOSTS[: int(is_rare.any())]
+        pushes = [(np.where(is_unseen, boost, forced), _FORCED_PATHS) for boost in boosts]
+        for _ in range(_PUSHES):
+            chosen = chance.random(len(rates)) < 0.5
+            pushes.append(
+                (np.where(chosen, np.where(is_rare, forced, _SLOWED), 1.0), _PUSHED_PATHS)
+            )
+        longest, is_quiet = 0.0, within < _QUIET
+        for number, (factors, paths) in enumerate(pushes):
+            try:
+                gaps = self._gaps(horizon, factors, paths, substream(seed, number))
+            except SimulationError:  # other rates may well lead where the model breaks down
+                continue
+            moved = np.abs(gaps[:, _INSTANTS // 2 :].mean(axis=1)).mean(axis=1)
+            # Outputs follow the state, whose least step is one molecule.
+            if np.any((moved > 1.5 * within + 0.1)[len(self.job.outputs) :]):
+                return None
+            if paths == _FORCED_PATHS and is_quiet.any():
+                sizes = np.abs(gaps[is_quiet].mean(axis=-1))
+                level = np.maximum(0.1 * sizes.max(axis=1), within[is_quiet] + 1e-9)
+                longest = max(longest, _fading(sizes / level[:, None])[1] * horizon / _INSTANTS)
+        return longest
+
+    def _gaps(self, horizon: float, factors: Floats, paths: int, seed: SeedSequence) -> Floats:
+        """After the rates had these factors for a while: each value less its mean before."""
         begin, end = const(self.start + horizon), const(self.start + 1.25 * horizon)
         during = all_of(apply("le", begin, TIME), apply("lt", TIME, end))
-        window = np.linspace(0.5, 1.0, 16) * horizon
-        times, firings = np.r_[window, window + 1.25 * horizon], rates * horizon / 4
-        is_rare = (firings > 0) & (firings < 1)
-        for number in range(_PUSHES):
-            chosen = chance.random(len(rates)) < 0.5 if number else is_rare
-            factors = np.where(is_rare, 2 / np.maximum(firings, 1e-300), _SLOWED)
-            channels = tuple(
-                replace(c, propensity=mul(select(during, const(factor), ONE), c.propensity))
-                for c, factor in zip(network.channels, np.where(chosen, factors, 1.0), strict=True)
-            )
-            job = replace(self.job, network=replace(network, channels=channels))
-            job = replace(job, max_steps=4 * job.max_steps)
-            with suppress(SimulationError):  # other rates may well lead where the model breaks down
-                found = self.run(job, self.watched, times, _PUSHED_PATHS, substream(seed, number))
-                before, after = np.split(found, 2, axis=1)
-                yield np.abs(after.mean(axis=1) - before.mean(axis=1)).mean(axis=1)
+        channels = tuple(
+            replace(c, propensity=mul(select(during, const(factor), ONE), c.propensity))
+            for c, factor in zip(self.job.network.channels, factors, strict=True)
+        )
+        job = replace(self.job, network=replace(self.job.network, channels=channels))
+        job = replace(job, max_steps=4 * job.max_steps)
+        times = horizon * np.r_[np.linspace(0.5, 1, 16), np.linspace(1.25, 2.25, _INSTANTS + 1)]
+        found = self.run(job, self.watched, times, paths, seed)
+        return found[:, 16:] - found[:, :16].mean(axis=1, keepdims=True)
 
 
 def find_relaxation(job: Job, start: float, seed: SeedSequence, stop: Event) -> Relaxation:
@@ -116,12 +144,11 @@ def find_relaxation(job: Job, start: float, seed: SeedSequence, stop: Event) -> 
         if memory is not None:
             within = np.sqrt(late.var(axis=1).mean(axis=-1))
             late_rates = found[watched:, _INSTANTS // 2 :].mean(axis=(1, 2))
-            moves = pilot.pushed(horizon, late_rates, substream(seed, 2 * doubling + 1))
-            # Outputs follow the state, whose least step is one molecule.
-            if all(np.all((moved <= 1.5 * within + 0.1)[outputs:]) for moved in moves):
+            lasting = pilot.pushed(horizon, late_rates, within, substream(seed, 2 * doubling + 1))
+            if lasting is not None:
                 unit, spread = horizon / _INSTANTS, late.std(axis=(1, 2))
                 sharpness = np.abs(late.mean(axis=(1, 2))) / np.where(spread > 0, spread, np.inf)
-                time = unit * max(memory, fading)
+                time = max(unit * memory, unit * fading, lasting)
                 return Relaxation(start + unit * settled, time, float(sharpness.max()))
             trouble = (
                 f"paths that were pushed away had not come back by time {start + 2 * horizon:.3g}, "
@@ -152,6 +179,11 @@ def _settling(values: Floats) -> tuple[float, float]:
     spread = np.hypot(last.std(axis=(1, 2)), 0.5 * np.ptp(values, axis=(1, 2)).clip(max=1) / _PATHS)
     gaps = np.abs(values.mean(axis=-1) - last.mean(axis=(1, 2))[:, None])
     gaps /= _STILL * spread[:, None] + 1e-12 * np.abs(last).max(axis=(1, 2))[:, None] + 1e-300
+    return _fading(gaps)
+
+
+def _fading(gaps: Floats) -> tuple[float, float]:
+    """In instants: when any row was last above 1, and the longest time of a fall by e."""
     settled = np.max((gaps > 1) * np.arange(1, gaps.shape[1] + 1), axis=1)
     return float(settled.max()), float(np.max(settled / np.log(np.maximum(gaps.max(axis=1), np.e))))
 

@@ -24,6 +24,8 @@ RIGHT = {
     "waste that piles up": ("=> X; k\n X => W; X\n X = 0; W = 0; k = 5", 1),
     "a late event": ("=> X; k*u\n X => ; X\n at (time > 40): u = 3\n X = 0; k = 2; u = 1", 3),
     "absorption": ("A => X; k*A\n A => ; A\n A = 20; X = 0; k = 1", 5),
+    "a leak that lasts": ("=> X; k\n X => ; 0.01*X\n X = 0; k = 1e-6", 100),
+    "a leak of 0": ("=> X; k\n X => ; 0.01*X\n X = 0; k = 0", 100),
     "a slow gene": (
         "=> G; k*(1 - G)\n G => ; 0.03*G\n => X; 4*G\n X => ; X\n G = 0; X = 0; k = 0.01",
         75,
@@ -51,6 +53,8 @@ SWITCHES = {
     "X => ; X\n Y => ; Y\n X = 0; Y = 0; k = 60",
     "one well from the start": "=> X; k/(1 + (Y/10)^4)\n => Y; 60/(1 + (X/10)^4)\n"
     "X => ; X\n Y => ; Y\n X = 60; Y = 0; k = 60",
+    "two rare steps": "A => B; 0.001*A\n B => A; 10*B\n B => C; 0.01*B\n C => A; 1e-6*C\n"
+    "=> X; k*(1 + 9*C)\n X => ; X\n A = 1; B = 0; C = 0; X = 0; k = 2",
     "a gene that seldom switches": "=> G; 1e-9*(1 - G)\n G => ; 1e-9*G\n => X; k*(1 + G)\n"
     "X => ; X\n G = 0; X = 0; k = 20",
 }
