@@ -281,4 +281,6 @@ def _as_text(text: object) -> str:
     if not isinstance(text, str):
         hint = " For a file, use load_model." if isinstance(text, Path) else ""
         raise ModelError(f"Give the model's text as a string, not {type(text).__name__}.{hint}")
+    if text.endswith((".xml", ".sbml", ".ant")) and "\n" not in text:
+        raise ModelError(f"{text[:200]!r} names a file, and is not a model's text. Use load_model.")
     return clean_text(text.encode(errors="replace").decode())

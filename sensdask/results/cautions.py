@@ -87,7 +87,7 @@ def _missed(grid: Grid, records: Sequence[Record]) -> str | None:
             for cell in np.argwhere(record.checks.missed(statistic, moments))[:1]:
                 mean = f"the mean of {grid.outputs[cell[-2]]} by {record.method}"
                 return (
-                    "A reaction that is too rare for this run to sample could move "
+                    "A reaction or crossing that is too rare for this run to sample could move "
                     f"{_cell_name(grid, record, cell) if len(cell) == 3 else mean} by about "
                     f"{record.checks.missed(statistic, moments)[tuple(cell)]:.2g}. Such a "
                     "sensitivity is not reliable, and such a mean has that in its standard error. "

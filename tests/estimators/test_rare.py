@@ -39,7 +39,7 @@ FIXED_BUDGET = [name for name in ESTIMATORS if name != "multilevel"]
 @pytest.mark.parametrize("route", ["burst", "through a count"])
 def test_a_rare_route_is_right_or_flagged(route, method, client):
     text, mean, slope = ROUTES[route]
-    found, said = sweep(text, method, client)
+    found, said = sweep(text, method, client, samples=20_000 if method == "auto" else 4000)
     if found.reliable:
         assert abs(found.sensitivity - slope) < 4 * found.stderr < 0.2 * slope
     else:
@@ -52,7 +52,7 @@ def test_a_rare_route_is_right_or_flagged(route, method, client):
 @pytest.mark.parametrize("route", ROUTES)
 def test_auto_gets_a_rare_route_right(route, client):
     text, mean, slope = ROUTES[route]
-    found = sweep(text, "auto", client)[0]
+    found = sweep(text, "auto", client, samples=20_000)[0]
     assert found.reliable
     assert abs(found.sensitivity - slope) < 4 * found.stderr < 0.2 * slope
     assert abs(found.expectation - mean) < 4 * found.expectation_stderr < 0.3 * mean

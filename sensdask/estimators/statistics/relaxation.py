@@ -28,7 +28,7 @@ _STILL = 0.35  # standard deviations: about five standard errors of a mean
 _FORGOTTEN = 0.12  # a correlation that is about four times its noise
 _LAGS = (1, 2, 3, 4, 6, 8, 12, 16)
 _PUSHES, _PUSHED_PATHS, _SLOWED = 12, 8, 0.03
-_BOOSTS, _FORCED_PATHS = (1.0, 1e3, 1e6, 1e9), 32
+_FORCED_PATHS = 32
 _QUIET = 0.3  # a spread below which ordinary paths say little of a count's relaxation
 _TRACE = 1e-30
 
@@ -56,6 +56,7 @@ class _Pilot:
         most = max(int(job.max_steps * _SHARE_OF_MAX_STEPS), 1)
         self.job = replace(job, thetas=(), max_steps=most)
         self.start, self.stop, self.dynamics = start, stop, Dynamics(network)
+        self._has_strayed = False
 
     def first_horizon(self) -> float:
         state = initial_state(self.job.network)
@@ -71,7 +72,7 @@ class _Pilot:
         return PathRun(lowered, paths, seed).finish(self.stop).outputs
 
     def pushed(
-        self, horizon: float, rates: Floats, within: Floats, seed: SeedSequence
+        self, horizon: float, rates: Floats, late: Floats, seed: SeedSequence
     ) -> float | None:
         """The time in which a rare firing's effect fades, or None if paths do not come back.
 
@@ -79,11 +80,12 @@ class _Pilot:
         cannot fire still cannot, so a path stays among the states that it would visit in the end.
         """
         chance, firings = np.random.default_rng(seed), rates * horizon / 4
-        is_rare, is_unseen = (firings > 0) & (firings < 1), firings <= 0
+        is_rare, within = (firings > 0) & (firings < 1), np.sqrt(late.var(axis=1).mean(axis=-1))
         forced = np.where(is_rare, 2 / np.maximum(firings, 1e-300), 1.0)
-        # A channel that was never seen able to fire may have to win a race in a fleeting state.
-        boosts = _BOOSTS if is_unseen.any() else _BOOSTS[: int(is_rare.any())]
-        pushes = [(np.where(is_unseen, boost, forced), _FORCED_PATHS) for boost in boosts]
+        # A route may pass through fleeting states, so once all seldom channels get even chances.
+        able = self._rates_if_present(late) * horizon / 4
+        even = np.where((firings < 1) & (able > 0), 4 / np.maximum(able, 1e-300), 1.0)
+        pushes = [(factors, _FORCED_PATHS) for factors in (forced, even) if np.any(factors != 1)]
         for _ in range(_PUSHES):
             chosen = chance.random(len(rates)) < 0.5
             pushes.append(
@@ -94,16 +96,27 @@ class _Pilot:
             try:
                 gaps = self._gaps(horizon, factors, paths, substream(seed, number))
             except SimulationError:  # other rates may well lead where the model breaks down
+                if self._has_strayed:  # but paths that strayed before must be seen to come back
+                    return None
                 continue
             moved = np.abs(gaps[:, _INSTANTS // 2 :].mean(axis=1)).mean(axis=1)
-            # Outputs follow the state, whose least step is one molecule.
-            if np.any((moved > 1.5 * within + 0.1)[len(self.job.outputs) :]):
+            # Outputs follow the state, in which one molecule on one path must count.
+            if np.any((moved > 1.5 * within + 0.5 / _FORCED_PATHS)[len(self.job.outputs) :]):
+                self._has_strayed = True
                 return None
             if paths == _FORCED_PATHS and is_quiet.any():
                 sizes = np.abs(gaps[is_quiet].mean(axis=-1))
                 level = np.maximum(0.1 * sizes.max(axis=1), within[is_quiet] + 1e-9)
                 longest = max(longest, _fading(sizes / level[:, None])[1] * horizon / _INSTANTS)
         return longest
+
+    def _rates_if_present(self, late: Floats) -> Floats:
+        """At the mean counts, or with a molecule or two of what is absent, whichever is more."""
+        state = initial_state(self.job.network)
+        state |= dict(zip(self.watched, late.mean(axis=(1, 2)), strict=True))
+        states = {name: np.maximum(state[name], [0, 1, 2]) for name in self.job.network.species}
+        rates = (evaluate(law, state | states) for law in self.dynamics.laws)
+        return np.array([np.max(rate, where=np.isfinite(rate), initial=0.0) for rate in rates])
 
     def _gaps(self, horizon: float, factors: Floats, paths: int, seed: SeedSequence) -> Floats:
         """After the rates had these factors for a while: each value less its mean before."""
@@ -122,7 +135,7 @@ class _Pilot:
 
 def find_relaxation(job: Job, start: float, seed: SeedSequence, stop: Event) -> Relaxation:
     """The outputs are formulas of the state, and no event is due by the clock after `start`."""
-    pilot, outputs = _Pilot(job, start, stop), len(job.outputs)
+    pilot = _Pilot(job, start, stop)
     horizon, watched = pilot.first_horizon(), len(pilot.watched)
     rates = {f"rate {k}": pilot.dynamics.rate(k, True) for k in range(len(job.network.channels))}
     sizes: list[Floats] = []
@@ -142,9 +155,8 @@ def find_relaxation(job: Job, start: float, seed: SeedSequence, stop: Event) -> 
         memory = _memory(late) if settled <= _INSTANTS / 2 else None
         trouble = f"at time {start + horizon:.3g} the paths were still drifting or far from mixed"
         if memory is not None:
-            within = np.sqrt(late.var(axis=1).mean(axis=-1))
             late_rates = found[watched:, _INSTANTS // 2 :].mean(axis=(1, 2))
-            lasting = pilot.pushed(horizon, late_rates, within, substream(seed, 2 * doubling + 1))
+            lasting = pilot.pushed(horizon, late_rates, late, substream(seed, 2 * doubling + 1))
             if lasting is not None:
                 unit, spread = horizon / _INSTANTS, late.std(axis=(1, 2))
                 sharpness = np.abs(late.mean(axis=(1, 2))) / np.where(spread > 0, spread, np.inf)
