@@ -93,7 +93,7 @@ def _notes(found: Sequence[Standing], in_full: bool) -> Iterator[str]:
     if biased := list(rows.method[rows.bias_estimate.isna()].unique()):
         yield f"Errors and bounds leave out the bias of {', '.join(biased)}, from leaps or from h."
     if not rows.done.all():
-        yield "Some jobs are unfinished: they are still running, were interrupted, or failed."
+        yield "Some jobs are unfinished. Unless they are running or failed, run again to resume."
     if not in_full:
         yield f"To rank every parameter, run with --output NAME, for up to {MOST_IN_FULL} outputs."
 

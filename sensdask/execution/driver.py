@@ -103,8 +103,11 @@ class Driver:
 
     def jobs_underway(self) -> float:
         """The sum of the open jobs' finished fractions."""
-        cursors = (job.cursor for job in self._open if job.cursor)
-        return sum(cursor.record.count / cursor.expected_samples() for cursor in cursors)
+        return sum(
+            job.record.count
+            / (job.cursor.expected_samples() if job.cursor else job.record.target.samples)
+            for job in self._open
+        )
 
     def tasks_left(self) -> int:
         ready = sum(job.cursor.tasks_left() for job in self._open if job.cursor)

@@ -94,7 +94,10 @@ def run(
     except (KeyboardInterrupt, Terminated):
         progress.close(None)
         if store and store.path.exists():
-            message = f"The results so far are in {store.path}. Run the same sweep again to resume."
+            message = (
+                f"The results so far are in {store.path}. Run the same sweep again to resume, or "
+                "see them with sensdask show."
+            )
         else:
             message = "Nothing was saved. A sweep with a store can be resumed."
         print(f"Stopped. {message}", file=sys.stderr, flush=True)

@@ -152,7 +152,9 @@ class Model:
         try:
             output = parse_formula(text, names, "the output", self._firings)
         except ModelError as error:
-            raise SettingsError(str(error)) from None
+            shown = ", ".join(self.default_outputs()[:12])
+            hint = f" Species go by their ids: {shown}." * ("not a formula" in str(error))
+            raise SettingsError(f"{error}{hint}") from None
         output = substitute(output, definitions)
         check_statistic(output, self.network.parameters, text)
         return output

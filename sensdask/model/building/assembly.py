@@ -127,7 +127,13 @@ def _amount_warnings(quantities: Quantities, network: Network) -> list[str]:
             f"The model declares its amounts in units of {unit}, but they are read as numbers of "
             "molecules. To convert them, give system_size, the number of molecules in one unit."
         )
-        return [warning] if unit else []
+        return [warning + _true_size(unit)] if unit else []
+    amounts = [quantities.initial_amounts[name] for name in network.species]
+    if 0 < max(amounts, default=0.0) < 0.5:
+        return [
+            f"Every initial count is rounded to 0, the largest from {max(amounts):.4g}, so "
+            f"system_size is far too small.{_true_size(quantities.draft.substance_unit)}"
+        ]
     warnings = []
     for name, count in network.species.items():
         exact = quantities.initial_amounts[name]
@@ -137,6 +143,16 @@ def _amount_warnings(quantities: Quantities, network: Network) -> list[str]:
                 "A larger system_size makes rounding matter less."
             )
     return warnings
+
+
+def _true_size(unit: str | None) -> str:
+    scale, _, kind = (unit or "").rpartition(" ")
+    if kind != "mole":
+        return ""
+    return (
+        f" One unit of this model holds {6.022e23 * float(scale or 1):.4g}; if its compartment is "
+        "a nominal litre, multiply that by your cell's volume in litres."
+    )
 
 
 def _events(
