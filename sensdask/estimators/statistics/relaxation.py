@@ -4,6 +4,7 @@ The pilot doubles its horizon until, in the second half, the means are still, no
 counts keeps its correlation, and paths that were pushed away have come back.
 """
 
+import math
 from dataclasses import dataclass, replace
 from threading import Event
 
@@ -197,7 +198,9 @@ def _settling(values: Floats) -> tuple[float, float]:
 def _fading(gaps: Floats) -> tuple[float, float]:
     """In instants: when any row was last above 1, and the longest time of a fall by e."""
     settled = np.max((gaps > 1) * np.arange(1, gaps.shape[1] + 1), axis=1)
-    return float(settled.max()), float(np.max(settled / np.log(np.maximum(gaps.max(axis=1), np.e))))
+    return float(settled.max()), float(
+        np.max(settled / np.log(np.maximum(gaps.max(axis=1), math.e)))
+    )
 
 
 def _memory(values: Floats) -> float | None:
