@@ -68,7 +68,7 @@ ESTIMATORS = {
     ]
 }
 # These only say what is worth compiling ahead.
-_WITH_PAIRS = {"tauipa", "eipa", "ecfd", "taucfd", "auto"}
+_WITH_PAIRS = {"tauipa", "eipa", "ecfd", "ecrp", "taucrp", "taucfd", "auto"}
 _WITH_GUIDE = {"guided", "auto"}
 
 

@@ -81,7 +81,7 @@ def test_a_store_of_format_1_opens_and_resumes(options, tmp_path):
     stored = sd.open_results(tmp_path)
     xr.testing.assert_identical(
         xr.open_zarr(tmp_path).load(),
-        stored.drop_vars(["unbiased", "clamped_paths", "bias_estimate"]),
+        stored.drop_vars(["unbiased", "clamped_paths", "bias_estimate", "covariance"]),
     )
     assert stored.clamped_paths.isnull().all()
     assert (stored.bias_estimate.fillna(1.0) == ~stored.unbiased).all()
@@ -94,7 +94,7 @@ def test_a_store_of_format_1_opens_and_resumes(options, tmp_path):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*other random streams")
         more = sd.sweep(model, **keywords | {"samples": 80_000})
-    assert (more.samples == 80_000).all()
+    assert (more.samples == 80_000).all() and more.covariance.isnull().all()
     for results in (stored, more):
         unbiased = results.sel(estimator=["eipa", "cgt"])
         error = unbiased.sensitivity - true_sensitivity(unbiased, unbiased.theta1_value)
