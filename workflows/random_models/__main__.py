@@ -1,0 +1,45 @@
+"""Check random networks against the master equation: python -m workflows.random_models FIRST END
+
+It prints each wrong number as it is found, then a table by method, and fails if it found any.
+"""
+
+import argparse
+import multiprocessing
+import os
+from concurrent.futures import ProcessPoolExecutor
+
+from sensdask.estimators.registry import ESTIMATORS
+from workflows.random_models.check import Findings, check_alone, solved
+
+
+def main() -> int:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("first", type=int, help="the first seed")
+    parser.add_argument("end", type=int, nargs="?", help="one past the last; without it, show one")
+    parser.add_argument("--processes", type=int, default=os.cpu_count())
+    parser.add_argument("--refusals", action="store_true", help="print those too")
+    arguments = parser.parse_args()
+    seeds = range(arguments.first, arguments.end or arguments.first + 1)
+    if arguments.end is None:
+        asked = solved(arguments.first)[0]
+        print(asked.antimony(), asked.outputs, asked.times, asked.thetas, sep="\n")
+    total, context = Findings(), multiprocessing.get_context("spawn")
+    with ProcessPoolExecutor(arguments.processes, context) as pool:
+        for found in pool.map(check_alone, seeds):
+            for line in found.faults + found.refusals * arguments.refusals:
+                print(line, flush=True)
+            total += found
+    print("| method | sensitivities | reliable, % | covered, % | wrong |\n|---|---|---|---|---|")
+    for name in [*ESTIMATORS, "all"]:
+        defined, reliable, noisy, covered, wrong = (
+            total.total(what) if name == "all" else total.counts[name, what]
+            for what in ("defined", "reliable", "noisy", "covered", "wrong")
+        )
+        cover = f"{100 * covered / noisy:.1f}" if noisy else ""
+        share = 100 * reliable / max(defined, 1)
+        print(f"| `{name}` | {defined:,} | {share:.0f} | {cover} | {wrong} |")
+    return bool(total.faults)
+
+
+if __name__ == "__main__":
+    raise SystemExit(main())

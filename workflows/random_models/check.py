@@ -1,0 +1,190 @@
+"""Put one random question to a few methods, and compare what they say with the exact answer."""
+
+import itertools
+import warnings
+from collections import Counter
+from dataclasses import dataclass, field
+from functools import cache
+
+import numpy as np
+from distributed import Client
+
+import sensdask as sd
+from sensdask.estimators.registry import ESTIMATORS
+from workflows.random_models.master_equation import MasterEquation, TooLarge
+from workflows.random_models.networks import STEADY, Question, random_question
+
+WRONG = 5.0  # standard errors
+_SAMPLES, _STEADY_SAMPLES = 4000, 2000
+_MAX_STEPS = 200_000  # what mixes slowly soon gets no answer
+_LEAPS = 200  # of a fixed length
+_LEAP_BIAS = 0.05  # allowed, as a share of the output's size per relative change of theta
+_STEP, _TRACE = 1e-4, 1e-7  # of the exact differences: relative, and for a theta of 0
+
+
+@dataclass(frozen=True)
+class Truth:
+    """By (theta, output, time), apart from the mean. NaN where there is no such number."""
+
+    mean: np.ndarray
+    derivative: np.ndarray
+    difference: np.ndarray  # centred, with the default h
+
+
+@dataclass
+class Findings:
+    counts: Counter = field(default_factory=Counter)  # by (method, what is counted)
+    faults: list[str] = field(default_factory=list)  # wrong numbers and crashes
+    refusals: list[str] = field(default_factory=list)
+
+    def __add__(self, other: "Findings") -> "Findings":
+        return Findings(*(a + b for a, b in zip(vars(self).values(), vars(other).values())))  # noqa: B905
+
+    def total(self, what: str) -> int:
+        return sum(count for (_, name), count in self.counts.items() if name == what)
+
+
+def solved(seed: int) -> tuple[Question, Truth]:
+    for attempt in itertools.count():
+        try:
+            asked = random_question(seed, attempt)
+            with np.errstate(all="ignore"):
+                return asked, _truth(asked)
+        except TooLarge:
+            continue
+
+
+def _truth(asked: Question) -> Truth:
+    variants = [{}]
+    for theta in asked.thetas:
+        if theta not in asked.values:
+            variants += [{theta[5:-1]: asked.initial[theta[5:-1]] + 1}] * 4
+        elif value := asked.values[theta]:
+            variants += [{theta: value * (1 + shift)} for shift in (-_STEP, _STEP, -0.05, 0.05)]
+        else:
+            variants += [{theta: n * _TRACE} for n in range(1, 5)]
+    mean, *others = np.moveaxis(MasterEquation(asked, variants).answers(), -1, 0)
+    derivatives, differences = [], []
+    for theta, found in zip(
+        asked.thetas, np.split(np.array(others), len(asked.thetas)), strict=True
+    ):
+        if theta not in asked.values:
+            derivative = difference = found[0] - mean
+        elif value := asked.values[theta]:
+            derivative = (found[1] - found[0]) / (2 * _STEP * value)
+            difference = (found[3] - found[2]) / (0.1 * value)
+            if asked.times[0] == 0:  # where every method gives the derivative itself
+                difference[:, 0] = derivative[:, 0]
+        else:  # the limit may jump, and a root may be infinitely steep
+            near, far = (found[0] - mean) / _TRACE, (found[3] - mean) / (4 * _TRACE)
+            is_smooth = np.abs(near - far) <= 0.01 * np.abs(near) + 1e-4
+            derivative = difference = np.where(is_smooth, near, np.nan)
+        derivatives.append(derivative)
+        differences.append(difference)
+    return Truth(mean, np.array(derivatives), np.array(differences))
+
+
+def methods_for(asked: Question) -> list[str]:
+    """`auto`, and two others of the registry in turn."""
+    others = [name for name in ESTIMATORS if name != "auto"]
+    if asked.times == STEADY:
+        others = [name for name in others if ESTIMATORS[name].unbiased]
+    return ["auto", *(others[(2 * asked.seed + n) % len(others)] for n in range(2))]
+
+
+def _settings(asked: Question, method: str) -> dict:
+    estimator, samples = ESTIMATORS[method], _STEADY_SAMPLES if asked.times == STEADY else _SAMPLES
+    settings = {"samples": samples, "seed": asked.seed, "max_steps": _MAX_STEPS}
+    settings["theta"] = [
+        theta
+        for theta in asked.thetas
+        if asked.values.get(theta, 1) or "h" not in estimator.settings
+    ]
+    if estimator.needs_tolerance:
+        settings |= {"rtol": 0.05, "max_steps": 512}
+    if schemes := estimator.schemes:
+        settings["scheme"] = schemes[asked.seed // len(ESTIMATORS) % len(schemes)]
+        if settings["scheme"] != "adaptive":
+            settings["tau_max"] = min(asked.times[-1], 2) / _LEAPS / (4 if asked.is_stiff else 1)
+            settings["samples"] = 1000 if settings["scheme"] == "implicit" else 2000
+    return settings
+
+
+def check(seed: int, client, methods=None) -> Findings:
+    (asked, truth), findings = solved(seed), Findings()
+    with warnings.catch_warnings(action="ignore"):
+        model = sd.Model.from_antimony(asked.antimony())
+        for method in methods or methods_for(asked):
+            settings = _settings(asked, method)
+            results = _answered(model, asked, method, settings | {"client": client}, findings)
+            if results is not None:
+                _compare(results, asked, truth, method, settings, findings)
+    return findings
+
+
+def check_alone(seed: int) -> Findings:
+    """On one thread, for a pool of processes."""
+    return check(seed, _own_client())
+
+
+@cache
+def _own_client() -> Client:
+    options = {"protocol": "tcp", "host": "127.0.0.1", "dashboard_address": None}
+    options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
+    return Client(processes=False, n_workers=1, threads_per_worker=1, **options)
+
+
+def _answered(model, asked: Question, method: str, settings: dict, findings: Findings):
+    """The last outputs are the most demanding, and are left out while the method refuses."""
+    for count in range(len(asked.outputs), 0, -1):
+        question = {"outputs": asked.outputs[:count], "times": asked.times, "methods": method}
+        try:
+            return sd.sweep(model, progress=False, **question, **settings)
+        except sd.SensdaskError as error:
+            is_crash = "on a worker" in str(error)
+            (findings.faults if is_crash else findings.refusals).append(
+                f"seed {asked.seed}, {method}: {error}"
+            )
+            results = getattr(error, "results", None)
+            if results is not None and results.samples.any():
+                return results
+    return None
+
+
+def _compare(results, asked: Question, truth: Truth, method: str, settings: dict, findings) -> None:
+    results = results.squeeze([n for n in results.dims if n not in ("theta", "output", "time")])
+    exact = truth.difference if "h" in ESTIMATORS[method].settings else truth.derivative
+    leap_bias = _LEAP_BIAS * ("scheme" in settings)
+    arrays = {name: x.transpose("theta", "output", "time").values
+              for name, x in results.items() if x.ndim == 3}  # fmt: skip
+    sizes = np.array([asked.values.get(theta) or 1.0 for theta in asked.thetas])
+    size = np.abs(truth.mean) + np.nansum(np.abs(exact) * sizes[:, None, None], axis=0)
+    for cell in np.ndindex(arrays["reliable"].shape):
+        found = {name: x[cell] for name, x in arrays.items()}
+        theta, where = results.theta.values[cell[0]], cell[1:]
+        row = asked.thetas.index(theta)
+        findings.counts[method, "defined"] += bool(np.isfinite(exact[row][where]))
+        if not found["reliable"]:
+            continue
+        findings.counts[method, "reliable"] += 1
+        error = np.hypot(found["stderr"], np.nan_to_num(found["bias_estimate"]))
+        slack = (leap_bias + 1e-6) * np.nan_to_num(size[where]) + 1e-9
+        relative = max(sizes[row], 0.1) if sizes[row] > 1e-4 else 1e-3
+        miss = max(abs(found["sensitivity"] - exact[row][where]) - slack / relative, 0.0)
+        if error > slack / relative and not leap_bias:
+            findings.counts[method, "noisy"] += 1
+            findings.counts[method, "covered"] += bool(miss <= 1.96 * error)
+        claims = [(f"d/d {theta} of", found["sensitivity"], error, exact[row][where], miss)]
+        # A zero that follows from the structure is reliable, whatever the paths showed of the mean.
+        if np.isfinite(found["expectation"]) and (found["stderr"] or found["sensitivity"]):
+            miss = abs(found["expectation"] - truth.mean[where]) - slack
+            claims += [("the mean of", found["expectation"], found["expectation_stderr"],
+                        truth.mean[where], miss)]  # fmt: skip
+        for what, estimate, error, right, miss in claims:
+            if not miss <= WRONG * error:
+                findings.counts[method, "wrong"] += 1
+                findings.faults.append(
+                    f"seed {asked.seed}, {method} {settings.get('scheme', '')}: {what} "
+                    f"{asked.outputs[cell[1]]} at {results.time.values[cell[2]]:g} is "
+                    f"{estimate:.6g} ± {error:.2g}, for {right:.6g}"
+                )
