@@ -35,7 +35,7 @@ from sensdask.kernels.lanes import (
     last_group,
 )
 from sensdask.kernels.leaping import between_leaps, leap_coupled, plan_leaps
-from sensdask.kernels.numba_support.compiling import Kernel, inline
+from sensdask.kernels.numba_support.compiling import Kernel, inline, routine
 from sensdask.kernels.numba_support.simd import (
     GROUP,
     bitmask,
@@ -44,8 +44,9 @@ from sensdask.kernels.numba_support.simd import (
     load,
     maximum,
     splat,
+    store,
 )
-from sensdask.kernels.programs import result_in_lane, run
+from sensdask.kernels.programs import result, result_in_lane, run
 from sensdask.kernels.random import one_uniform
 from sensdask.kernels.starts import (
     BATCHES,
@@ -66,8 +67,8 @@ from sensdask.kernels.thinning import choose_thinned_jump
 from sensdask.symbolic.tape import FloatGrid, FloatList, IntGrid, IntList
 
 # Rows of x from `tag_row` on, which say what a pair is for.
-_WEIGHT, TAG_ENTRY, _INTERVAL = range(3)
-TAG_ROWS = 3
+_WEIGHT, TAG_ENTRY, _INTERVAL, _DELAY = range(4)
+TAG_ROWS = 4
 _STEPS_BETWEEN_MEETING_CHECKS = 4  # a pair that has met stays together, so a late check is harmless
 
 
@@ -116,6 +117,8 @@ def _kernel_for(family: str) -> Kernel:
         for _ in range(iterations):
             width = status[ACTIVE]
             if unsettled:
+                if len(x.integrands.scale):
+                    _catch_up(x, y, pairing.tag_row + _DELAY, width)
                 settle_events(x, width, status)
                 settle_events(y, width, status)
             finished = width == 0 or (width < pairing.lanes and not last_call)
@@ -162,6 +165,19 @@ def _kernel_for(family: str) -> Kernel:
 
 
 ADVANCE_PAIRS = {family: _kernel_for(family) for family in FAMILIES}
+
+
+@routine
+def _catch_up(x: Path, y: Path, delay_row: int, width: int) -> None:
+    """A queued state is that at the start of a step. Integrate from there to the pair's start."""
+    run(x.integrands, x.rows, 0, width)
+    for i in range(0, width, GROUP):
+        delay = load(x.rows, delay_row, i)
+        for n in range(len(x.integrands.scale)):
+            gained, row = delay * result(x.integrands, n, x.rows, i), STATE + x.species + n
+            store(x.rows, row, i, load(x.rows, row, i) + gained)
+            store(y.rows, row, i, load(y.rows, row, i) + gained)
+        store(x.rows, delay_row, i, 0.0)
 
 
 @inline
@@ -256,7 +272,7 @@ def _begin(
     rows[GOAL_NUMBER, lane], rows[GOAL, lane] = goal, pairing.goals[goal]
     rows[SAMPLE, lane], rows[BORN, lane] = batches[n, FOR_SAMPLE], status[ITERATION]
     rows[tags + _WEIGHT, lane], rows[tags + TAG_ENTRY, lane] = batches[n, WEIGHT], entry
-    rows[tags + _INTERVAL, lane] = batches[n, INTERVAL]
+    rows[tags + _INTERVAL, lane], rows[tags + _DELAY, lane] = batches[n, INTERVAL], now - since
     rows[CLAMPED, lane] = y.rows[CLAMPED, lane] = rows[WINDOW_END, lane] = 0.0
     status[STARTED] += 2  # paths
     for state in range(len(x.initial)):

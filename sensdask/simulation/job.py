@@ -9,7 +9,7 @@ from sensdask.model.network import Network
 from sensdask.symbolic.expr import Expr
 
 # Raised whenever the random streams change, so that a store can tell whether it is repeatable.
-SAMPLER_VERSION = 2
+SAMPLER_VERSION = 3
 
 STEADY = (math.inf,)  # the times of the steady state
 DEFAULT_MAX_STEPS = 10_000_000
