@@ -13,7 +13,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from sensdask.errors import SensdaskError, SensdaskWarning, SettingsError
+from sensdask.errors import SensdaskError, SensdaskWarning, SettingsError, SimulationError
 from sensdask.flags import with_flags
 from sensdask.results.text import encodable
 from sensdask.version import __version__
@@ -221,6 +221,7 @@ def _run_model(arguments: argparse.Namespace, where: dict[str, Any]) -> None:
             print(f"The plot is in {arguments.plot}.", file=sys.stderr)
     if found.failure:
         raise found.failure
+    _check_estimates(found.results)
 
 
 def _run_sweep_file(path: Path, store: str | None, where: dict[str, Any]) -> None:
@@ -235,12 +236,19 @@ def _run_sweep_file(path: Path, store: str | None, where: dict[str, Any]) -> Non
         keywords["store"] = store
     keywords.setdefault("store", f"{path.stem}.zarr")
     try:
-        print(format_table(run_sweep(model, keywords, where), sys.stdout.encoding), flush=True)
+        results = run_sweep(model, keywords, where)
     except FailedJobs as error:
         if error.results is not None and error.results["samples"].any():
             print(format_table(error.results, sys.stdout.encoding), flush=True)
         raise
+    print(format_table(results, sys.stdout.encoding), flush=True)
     print(f"The results are in {keywords['store']}.", file=sys.stderr)
+    _check_estimates(results)
+
+
+def _check_estimates(results: Any) -> None:
+    if results["sensitivity"].isnull().all():
+        raise SimulationError("The run ended with no estimate, for the reason given above.")
 
 
 def _show(arguments: argparse.Namespace) -> None:

@@ -28,8 +28,11 @@ class ThetaError(SimulationError):
         self.thetas = tuple(thetas)
 
 
-class SlowMixing(SimulationError):
-    """Paths did not reach one steady state in the time allowed. Sweeps only warn of it."""
+class SlowMixing(ThetaError):
+    """Paths did not reach a steady state in the time allowed. Sweeps only warn of it.
+
+    With `thetas`, they did, but would not once those had changed at all.
+    """
 
 
 class StoreError(SensdaskError):

@@ -101,6 +101,17 @@ def test_bad_input_exits_with_2_and_a_message(arguments, capsys, folder):
     assert not list(folder.glob("*.zarr"))
 
 
+@pytest.mark.parametrize("source", ["slow.ant --time steady", "slow.toml"])
+def test_a_run_without_any_estimate_does_not_exit_with_0(source, capsys, folder, monkeypatch):
+    monkeypatch.undo()  # the real estimators
+    monkeypatch.chdir(folder)
+    (folder / "slow.ant").write_text("X => ; k*X\n X = 5; k = 0")
+    (folder / "slow.toml").write_text('model = "slow.ant"\ntimes = "steady"')
+    assert main(["run", *source.split()]) == 2
+    assert "no derivative by k" in (messages := capsys.readouterr().err)
+    assert "error: The run ended with no estimate" in messages
+
+
 def test_help_imports_nothing_heavy():
     command = [sys.executable, "-X", "importtime", "-m", "sensdask", "--help"]
     done = subprocess.run(command, capture_output=True, text=True, check=True)

@@ -67,7 +67,7 @@ def plan(request: Request, stored: Iterable[Record] = ()) -> tuple[list[Work], l
 def split(work: Work, record: Record) -> list[Work]:
     """A job that failed for some of its thetas, as those and a job for the others."""
     others = tuple(theta for theta in record.thetas if theta not in record.culprits)
-    parts = record.only(record.culprits), replace(record.only(others), failure="")
+    parts = record.only(record.culprits), replace(record.only(others), failure="", is_flagged=False)
     jobs = [replace(work.job, thetas=part.thetas) for part in parts]
     return [
         Work(job, (work.entropy[0], _identity(job, fingerprint(job.network))), part)

@@ -11,7 +11,7 @@ from sensdask import scalars
 from sensdask.errors import ModelError, SensdaskWarning, SettingsError, unknown_name
 from sensdask.estimators import registry
 from sensdask.estimators.settings import AXES, SETTINGS
-from sensdask.estimators.statistics.steady import last_timed_event
+from sensdask.estimators.steady.limit import check_output, last_instant
 from sensdask.execution.plan import Request
 from sensdask.interface.statistics import check_statistics
 from sensdask.interface.steps import check_steps
@@ -179,7 +179,9 @@ def _request(
     networks = []
     for combination in combinations:
         variant = model.with_values(combination)
-        variant.check_until(last_timed_event(variant.network) if times == STEADY else times[-1])
+        for text, output in outputs.items() if times == STEADY else ():
+            check_output(text, output, variant.network)
+        variant.check_until(last_instant(variant.network) if times == STEADY else times[-1])
         networks.append(variant.network)
     return Request(grid, tuple(networks), outputs, target, seed, fixed, max_steps)
 

@@ -8,7 +8,7 @@ from sensdask.estimators.settings import Trait
 from sensdask.simulation.job import STEADY
 from sensdask.simulation.schemes import IMPLICIT
 from sensdask.symbolic.expr import Expr
-from sensdask.symbolic.statistics import has, has_firings, is_function_of_means
+from sensdask.symbolic.statistics import has, is_function_of_means
 
 
 def check_statistics(
@@ -17,17 +17,6 @@ def check_statistics(
     outputs: Mapping[str, Expr],
     times: tuple[float, ...],
 ) -> None:
-    for text, output in outputs.items():
-        if times == STEADY and has_firings(output):
-            raise SettingsError(
-                f"The output {text} has no steady state, as firings grow without end. For firings "
-                "per unit of time, ask for the reaction's rate law."
-            )
-        if times == STEADY and output.uses_time:
-            raise SettingsError(
-                f"The output {text} is time-dependent, so it has no steady state. Ask for fixed "
-                "times, or take time out of it."
-            )
     for estimator in estimators:
         own = schemes if Trait.LEAPS in estimator.traits else ()
         is_joint = estimator.tallies_jointly and IMPLICIT not in own

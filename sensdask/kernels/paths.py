@@ -67,6 +67,7 @@ class Course(NamedTuple):
     times: int  # how many of the goals are recorded
     goals: FloatList
     slot: IntList  # per goal: its place among the recorded times, or -1
+    origins: FloatGrid  # the state from which each sample starts, or one for all
     keys: FloatList  # one key, from which each sample's is derived
     recorded: FloatGrid  # (output and time, sample)
 
@@ -198,8 +199,9 @@ def _begin(
     rows[GOAL, lane], rows[SAMPLE, lane] = course.goals[0], sample
     rows[BORN, lane], rows[CLAMPED, lane] = status[ITERATION], 0.0
     rows[WINDOW_END, lane] = 0.0
+    origin = min(sample, len(course.origins) - 1)
     for n in range(len(x.initial)):
-        rows[STATE + n, lane] = x.initial[n]
+        rows[STATE + n, lane] = course.origins[origin, n]
     for row in range(scores.first_sum, scores.end_row):
         rows[row, lane] = 0.0
     if starts.placement != NOWHERE:

@@ -15,10 +15,11 @@ from sensdask.model.building.assembly import Assembly, assemble
 from sensdask.model.building.checks import is_whole
 from sensdask.model.building.event_order import check_ties
 from sensdask.model.network import LARGEST_COUNT, Network, start_of, started_species
+from sensdask.model.rates import firing_rate, net_by_reaction
 from sensdask.model.reading.reaction import Reaction, as_number, draft_from_python
 from sensdask.model.thetas import obstacles, reachable_kinks
-from sensdask.symbolic.algebra import add, div, mul, substitute
-from sensdask.symbolic.expr import ZERO, Expr, const, symbol
+from sensdask.symbolic.algebra import div, substitute
+from sensdask.symbolic.expr import Expr, const, symbol
 from sensdask.symbolic.printing import number_text, to_text
 from sensdask.symbolic.statistics import check_statistic, firings_of, of_the_state
 from sensdask.symbolic.tokens import clean_text
@@ -141,7 +142,8 @@ class Model:
     def parse_output(self, text: str) -> Expr:
         """A formula in counts, [concentrations], parameters, rule variables and time.
 
-        It may be a statistic, such as fano(X), time_average(X > 5) or firings(reaction).
+        A reaction's name is its rate. It may be a statistic, such as fano(X), time_average(X > 5)
+        or firings(reaction).
         """
         from sensdask.symbolic.formula import parse_formula
 
@@ -161,18 +163,17 @@ class Model:
 
     @cached_property
     def _firings(self) -> dict[str, Expr]:
-        """By reaction: net, if it is reversible."""
-        firings: dict[str, Expr] = {}
-        for k, channel in enumerate(self.network.channels):
-            name, _, direction = channel.name.partition(" (")
-            count = mul(const(-1 if direction == "backward)" else 1), firings_of(k, channel.name))
-            firings[name] = add(firings.get(name, ZERO), count)
-        return firings
+        channels = enumerate(self.network.channels)
+        return net_by_reaction(self.network, [firings_of(k, c.name) for k, c in channels])
 
     @cached_property
     def _definitions(self) -> dict[str, Expr]:
-        """With [X] for each concentration."""
-        definitions, volumes = self._assembly.definitions, self._assembly.volumes
+        """With [X] for each concentration, and the rate of each reaction."""
+        network, volumes = self.network, self._assembly.volumes
+        rates = net_by_reaction(network, list(map(firing_rate, network.channels)))
+        taken = {*network.species, *network.parameters}
+        definitions = {n: rate for n, rate in rates.items() if n not in taken}
+        definitions |= self._assembly.definitions
         return definitions | {
             f"[{name}]": div(definitions.get(name, symbol(name)), volumes[name])
             for name in self._assembly.species

@@ -60,7 +60,7 @@ def raise_fault(status: IntList, sides: Sequence[tuple[Lowered, Path]]) -> None:
 def check_outputs(job: Job, values: Floats) -> None:
     """`values` has the outputs first, and then any derivatives of them."""
     names = list(job.outputs)
-    for n in np.flatnonzero(~np.isfinite(values).reshape(len(values), -1).all(axis=1)):
+    for n in np.flatnonzero(~np.isfinite(values).all(axis=tuple(range(1, values.ndim)))):
         if n < len(names):
             raise SimulationError(
                 f"Output {names[n]} is not finite in a state that the paths reach. Write it so "

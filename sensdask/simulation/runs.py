@@ -41,6 +41,7 @@ class PathRun:
     """`samples` paths, which stop at the job's times and at any further `goals`.
 
     With a `placement` they measure slopes or queue starts, with `constants` by entry and goal.
+    `origins`, by (sample, state row), take the place of the initial state.
     """
 
     def __init__(
@@ -52,6 +53,7 @@ class PathRun:
         placement: int = starts.NOWHERE,
         constants: ArrayLike = 1.0,
         goals: Floats | None = None,
+        origins: Floats | None = None,
     ) -> None:
         times, entries = lowered.job.times, len(lowered.entries)
         width = min(lowered.lanes(), -(-samples // GROUP) * GROUP)
@@ -74,6 +76,7 @@ class PathRun:
             times=len(times),
             goals=self.goals,
             slot=_slots(self.goals, times),
+            origins=np.array(self.path.initial if origins is None else origins, order="C", ndmin=2),
             keys=substream(seed, 0).generate_state(1, np.uint64).view(float),
             recorded=self.outputs.reshape(-1, samples),
         )

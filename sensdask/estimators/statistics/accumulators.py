@@ -27,7 +27,7 @@ def with_accumulators(job: Job) -> Job:
         return select(apply("lt", ZERO, TIME), average, formula) if 0 in job.times else average
 
     outputs = {name: rewritten(output, integrated) for name, output in job.outputs.items()}
-    names = sorted(set().union(*(output.symbols for output in outputs.values())))
+    names = sorted(set().union(*(f.symbols for f in (*outputs.values(), *integrands.values()))))
     counters = {k: name for name in names if (k := counted_channel(name)) is not None}
     channels = tuple(
         replace(channel, change={**channel.change, counters[k]: 1}) if k in counters else channel

@@ -10,11 +10,11 @@ import numpy as np
 from numpy.random import SeedSequence
 
 from sensdask.estimators.estimator import Estimator
-from sensdask.estimators.statistics import steady
 from sensdask.estimators.statistics.accumulators import with_accumulators
 from sensdask.estimators.statistics.means import centred, in_means
-from sensdask.estimators.statistics.relaxation import Relaxation
-from sensdask.estimators.statistics.steady import Window
+from sensdask.estimators.steady.limit import late_output
+from sensdask.estimators.steady.relaxation import Relaxation, find_relaxation
+from sensdask.estimators.steady.window import Window, scales
 from sensdask.model.dynamics import Dynamics
 from sensdask.simulation.job import JOBS_CACHED, STEADY, Job
 from sensdask.simulation.lowering import lower
@@ -55,7 +55,7 @@ def _plain_paths(job: Job, formulas: list[Expr], seed: SeedSequence, stop: Event
 def _at_an_instant(job: Job) -> Job:
     if job.times != STEADY:
         return job
-    return replace(job, outputs={n: steady.at_an_instant(f) for n, f in job.outputs.items()})
+    return replace(job, outputs={n: late_output(f, job.network) for n, f in job.outputs.items()})
 
 
 def _first_pilot(job: Job, seed: SeedSequence, stop: Event) -> dict[str, Floats]:
@@ -65,7 +65,7 @@ def _first_pilot(job: Job, seed: SeedSequence, stop: Event) -> dict[str, Floats]
         parts = {
             to_text(f)[:200] + f" #{n}": f for n, f in enumerate(averaged(job.outputs.values()))
         }
-        found = steady.relaxation_of(replace(job, outputs=parts), substream(seed, 0), stop)
+        found = find_relaxation(replace(job, outputs=parts), substream(seed, 0), stop)
         timed = replace(job, times=(Window(found, 4.0).start,))
     if formulas := centred(job):
         values = _plain_paths(timed, formulas, substream(seed, 1), stop)
@@ -120,7 +120,7 @@ def _prepare(estimator: Estimator, job: Job, seed: SeedSequence, stop: Event) ->
     if trial.sensitivity:
         spread, scale = (
             np.sqrt(trial.sensitivity.variance[..., 0]),
-            steady.scales(job, kept["spread"]),
+            scales(job, kept["spread"]),
         )
         varies = (spread > 0) & (scale > 0)
         kept["noise"] = np.array(np.min(spread[varies] / scale[varies], initial=1.0))
@@ -142,7 +142,7 @@ def _sample(
     window, spread = _window(tuning.kept), tuning.kept["spread"]
     biases = {"expectation_bias": window.mean_bias * spread}
     if job.thetas:
-        biases["bias"] = window.slope_bias * steady.scales(job, spread) * ~tuning.certain
+        biases["bias"] = window.slope_bias * scales(job, spread) * ~tuning.certain
     moments = {
         name: Moments(samples, *np.multiply.outer([1.0, 0, 0, 0, 0], size[..., None]))
         for name, size in biases.items()

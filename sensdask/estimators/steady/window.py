@@ -5,67 +5,18 @@ The burn-in grows from stage to stage, so that the bias stays a small share of t
 
 import math
 from dataclasses import dataclass, replace
-from threading import Event
 
 import numpy as np
-from numpy.random import SeedSequence
 
-from sensdask.errors import SettingsError
-from sensdask.estimators.initial_count import with_one_more
-from sensdask.estimators.statistics.relaxation import Relaxation, find_relaxation
-from sensdask.model.dynamics import Dynamics
-from sensdask.model.network import Network, started_species
+from sensdask.estimators.steady.relaxation import Relaxation
 from sensdask.simulation.job import Job
 from sensdask.stats.moments import Floats
 from sensdask.symbolic.algebra import apply, mul, select
-from sensdask.symbolic.expr import COMPARISONS, TIME, ZERO, Expr, const, walk
-from sensdask.symbolic.statistics import rewritten
+from sensdask.symbolic.expr import TIME, ZERO, const
 
 BIAS_SHARE = 0.15  # of the standard error, at the end of a stage
 _WINDOW = 16.0  # in relaxation times
 _BURN_INS = np.arange(3.0, 36.0, 0.5)  # the choices, in relaxation times after settling
-
-
-def last_timed_event(network: Network) -> float:
-    """Raises unless the network stops depending on time."""
-    refusal = 'times = "steady" needs a model that stops depending on time, but'
-    for channel in network.channels:
-        if channel.propensity.uses_time:
-            raise SettingsError(
-                f"{refusal} the rate of reaction {channel.name} is time-dependent. Ask for fixed "
-                "times, or make the rate constant."
-            )
-    instants, dynamics = [0.0], Dynamics(network)
-    for event in network.events:
-        formulas = map(dynamics.with_numbers, (event.trigger, *event.assignments.values()))
-        for node in walk(*formulas):
-            others = [arg for arg in node.args if arg != TIME]
-            if (
-                node.op in COMPARISONS
-                and TIME in node.args
-                and all(a.op == "const" for a in others)
-            ):
-                instants += [arg.value for arg in others if math.isfinite(arg.value)]
-            elif TIME in node.args or TIME in event.assignments.values():
-                raise SettingsError(
-                    f"{refusal} event {event.name} is timed and may recur without end. Ask for "
-                    "fixed times, or for a time_average over several of its periods."
-                )
-    return max(instants)
-
-
-def at_an_instant(formula: Expr) -> Expr:
-    """Over a long time, a time average is the mean."""
-    return rewritten(formula, lambda node: node.args[0] if node.op == "time_average" else node)
-
-
-def relaxation_of(job: Job, seed: SeedSequence, stop: Event) -> Relaxation:
-    found = find_relaxation(job, last_timed_event(job.network), seed, stop)
-    if not (job.thetas and started_species(job.thetas[0])):
-        return found
-    job = replace(job, network=with_one_more(job))
-    other = find_relaxation(job, last_timed_event(job.network), seed, stop)
-    return Relaxation(*map(max, vars(found).values(), vars(other).values()))
 
 
 @dataclass(frozen=True)

@@ -1,0 +1,1 @@
+"""The steady state: finding how soon paths reach it, and averaging over a window after that."""

@@ -1,0 +1,165 @@
+"""How long paths take to reach their steady state, and to forget where they were in it.
+
+The pilot doubles its horizon until, in the second half, the means are still, all that dies out has
+done so, no combination of counts keeps its correlation, and paths that were pushed away come back.
+"""
+
+from dataclasses import dataclass, replace
+from threading import Event
+
+import numpy as np
+from numpy.random import SeedSequence
+
+from sensdask.errors import SimulationError, SlowMixing
+from sensdask.estimators.initial_count import with_one_more
+from sensdask.estimators.statistics.accumulators import with_accumulators
+from sensdask.estimators.steady.limit import (
+    FOR_FIRINGS,
+    counting_records,
+    last_instant,
+    late_network,
+)
+from sensdask.estimators.steady.mixing import memory, settling
+from sensdask.estimators.steady.paths import Paths, States, Track
+from sensdask.estimators.steady.pushes import Pusher, Pushes
+from sensdask.model.dynamics import Dynamics
+from sensdask.model.likelihood import is_flat_where_zero
+from sensdask.model.network import started_species
+from sensdask.model.structure import influence
+from sensdask.simulation.faults import StepLimitError
+from sensdask.simulation.job import Job
+from sensdask.simulation.runs import substream
+from sensdask.stats.moments import Floats
+from sensdask.symbolic.algebra import evaluate
+from sensdask.symbolic.statistics import counted_channel
+
+_PATHS, _INSTANTS = 256, 64
+_SHARE_OF_MAX_STEPS = 0.1  # the samples' paths are several times longer than the pilot's
+_MOST_DOUBLINGS = 80
+_TRACE = 1e-30
+
+
+@dataclass(frozen=True)
+class Relaxation:
+    settled: float  # from when the means are within a fraction of their spread
+    time: float  # in which any correlation falls by e
+    sharpness: float  # the largest count, in its standard deviations
+
+
+def find_relaxation(job: Job, seed: SeedSequence, stop: Event) -> Relaxation:
+    """Of outputs that are formulas of the state. It holds for slightly other thetas too."""
+    job, dynamics = with_accumulators(job), Dynamics(job.network)
+    found = [_Pilot(job, None, stop).relaxation(seed)]
+    for theta in job.thetas:
+        if started_species(theta):
+            more = replace(job, network=with_one_more(job))
+            found.append(_Pilot(more, None, stop).relaxation(seed))
+        elif not all(is_flat_where_zero(theta, k, dynamics) for k in dynamics.slopes(theta, True)):
+            found.append(_Pilot(job, theta, stop).relaxation(seed))
+    return Relaxation(*np.max([[*vars(each).values()] for each in found], axis=0).tolist())
+
+
+class _Pilot:
+    """With a `theta`, pushes also fire the channels that it switches on, as from a rate of 0."""
+
+    def __init__(self, job: Job, theta: str | None, stop: Event) -> None:
+        most = max(int(job.max_steps * _SHARE_OF_MAX_STEPS), 1)
+        self._theta, self._start, self._stop = theta, last_instant(job.network), stop
+        self._early = replace(job, network=counting_records(job.network), max_steps=most)
+        self._job = replace(self._early, network=late_network(job.network), times=(1.0,))
+        self._dynamics = Dynamics(self._job.network)
+        self._names = _rows_that_matter(self._early, theta)
+        changes = [channel.change for channel in job.network.channels]
+        self._channels = np.array([not each.keys().isdisjoint(self._names) for each in changes])
+
+    def _origins(self, pusher: Pusher, seed: SeedSequence) -> States:
+        """Just after the last instant, with some paths sent along rare routes."""
+        early = replace(self._early, times=(self._start * (1 + 1e-9) + 1e-200,))
+        origins = Paths(early, self._stop).run({}, np.array(early.times), _PATHS, seed).at(-1)
+        pusher.scatter(origins, origins, None, substream(seed, 2))
+        if self._start:
+            pusher = Pusher(early, self._theta, self._stop)
+            pusher.scatter(origins, {}, early.times[0], substream(seed, 2))
+        return origins
+
+    def _values(self, track: Track) -> Floats:
+        """The outputs, then the state rows."""
+        known = {**self._job.network.parameters, **track.states}
+        values = np.zeros((len(self._job.outputs), *track.firings.shape[1:]))
+        for row, output in zip(values, self._job.outputs.values(), strict=True):
+            row[:] = np.nan_to_num(evaluate(output, known), posinf=0.0, neginf=0.0)
+        return np.concatenate([values, track.rows(self._names)])
+
+    def relaxation(self, seed: SeedSequence) -> Relaxation:
+        job = self._job
+        paths, pusher = Paths(job, self._stop), Pusher(job, self._theta, self._stop)
+        pushes = Pushes(job.network, self._names, paths, pusher, substream(seed, 0))
+        sizes: list[Floats] = []
+        trouble, length = "it takes more steps than that to move at all", 0.0
+        try:
+            origins = self._origins(pusher, substream(seed, 1))
+        except StepLimitError:
+            raise self._failure(np.array(sizes), trouble) from None
+        total = np.nanmean(sum(evaluate(law, origins) for law in self._dynamics.laws))
+        horizon = 16 / total if 0 < total < np.inf else self._start or 1.0
+        for doubling in range(_MOST_DOUBLINGS):
+            times, own = np.linspace(0, horizon, _INSTANTS + 1), substream(seed, 2 + doubling)
+            unit, half = times[1], slice(_INSTANTS // 2, None)
+            times[0], horizon = 1e-6 * horizon, 2 * horizon
+            try:
+                track = paths.run(origins, times, _PATHS, own)
+            except StepLimitError:
+                break
+            values = self._values(track)
+            sizes.append(np.sqrt(np.mean(values[:, half] ** 2, axis=(1, 2))))
+            # A channel that can no longer fire shows an absorption that the means may hide.
+            ended = ~track.integrals[:, -_INSTANTS // 4 :].any(axis=(1, 2)) & self._channels
+            settled, fading = settling(np.concatenate([values, track.integrals[ended] > 0]))
+            lasting = memory(values[:, half]) if settled <= _INSTANTS / 2 else None
+            if lasting is None:
+                trouble, length = pushes.why_unmixed(track.during(half)), 0.0
+                continue
+            # A push must not grow with the horizon, or a long way back would never be finished.
+            length = length or times[-1] / 4
+            recovery = pushes.recovery(track.during(half), length, times, substream(own, 2))
+            if trouble := recovery.trouble:
+                continue
+            spread = values[:, half].std(axis=(1, 2))
+            sharpness = np.abs(values[:, half].mean(axis=(1, 2))) / np.where(spread, spread, np.inf)
+            time = unit * max(lasting, fading, recovery.time)
+            return Relaxation(self._start + unit * settled, time, float(sharpness.max()))
+        raise self._failure(np.array(sizes), f"by time {self._start + horizon / 4:.3g}, {trouble}")
+
+    def _failure(self, sizes: Floats, trouble: str) -> SimulationError:
+        limit = f"{self._job.max_steps:,} steps a path, a tenth of max_steps"
+        remedy, last = "Ask for fixed times, or raise max_steps.", sizes[-4:]
+        if self._theta:
+            return SlowMixing(
+                f"The steady state has no derivative by {self._theta}, or none that shows in "
+                f"{limit}. Any change of {self._theta} lets a reaction fire that now cannot: "
+                f"{trouble}. Ask for fixed times, or give {self._theta} another value.",
+                [self._theta],
+            )
+        if len(last) > 2 and (growing := np.all(last[1:] > 1.25 * last[:-1], axis=0)).any():
+            name = [*self._job.outputs, *self._names][np.flatnonzero(growing)[-1]]
+            if counted_channel(name) is not None:
+                name, remedy = name.rpartition("#")[0], FOR_FIRINGS
+            elif name in self._job.network.variables:
+                name = name.partition("@")[0]
+            return SimulationError(
+                f"No steady state was found: {name} shows unbounded growth throughout {limit}. "
+                + remedy
+            )
+        return SlowMixing(
+            f"The model mixes too slowly to find its steady state in {limit}: {trouble}. {remedy}"
+        )
+
+
+def _rows_that_matter(job: Job, theta: str | None) -> list[str]:
+    network, outputs = job.network, list(job.outputs.values())
+    if theta and network.parameters[theta] == 0:
+        network = replace(network, parameters={**network.parameters, theta: _TRACE})
+    state = [*network.species, *network.variables]
+    matters = map(any, influence(network, outputs, state))
+    shown = set().union(*(output.symbols for output in outputs))
+    return [name for name, flag in zip(state, matters, strict=True) if flag or name in shown]
