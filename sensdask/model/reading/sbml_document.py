@@ -8,11 +8,12 @@ from xml.parsers import expat
 import libsbml
 
 from sensdask.errors import ModelError
-from sensdask.model.reading.limits import XML_DEPTH, check_submodels
+from sensdask.model.reading.limits import XML_DEPTH
+from sensdask.model.reading.sbml_errors import logged_errors, raise_first
+from sensdask.model.reading.sbml_submodels import flatten
 from sensdask.symbolic.limits import FORMULA_TOKENS
 
-# Faults in notes, annotations and ontology terms, which leave the mathematics whole.
-_HARMLESS = {10307, 10308, 10309, *range(10401, 10405), *range(10801, 10806)}
+_IGNORED_PACKAGE = re.compile(r"/level3/version\d+/(?!comp/)\w+/version")
 _DRAWING = re.compile(r"/level3/version\d+/(layout|render)/|/bcb/sbml/(render/)?level2")
 
 
@@ -30,11 +31,11 @@ def open_document(text: str) -> Any:
     document = libsbml.readSBMLFromString(screening.without_drawings())
     if document.getLevel() == 1:
         raise ModelError("The model is in SBML Level 1. Export it as Level 2 or 3.")
-    _raise_first_error(document)
+    raise_first(logged_errors(document), "Mend that element, or export the model again.")
     if document.getModel() is None:
         raise ModelError("The SBML document holds no model. Export it again.")
     if document.getLevel() == 3 and document.getPlugin("comp") is not None:
-        _flatten(document)
+        flatten(document, screening.package_ids - screening.other_ids)
     return document
 
 
@@ -43,6 +44,8 @@ class _Screening:
 
     def __init__(self, text: str) -> None:
         self.required_packages: set[str] = set()
+        self.package_ids: set[str] = set()  # and metaids, of the elements of ignored packages
+        self.other_ids: set[str] = set()
         self._children: list[int] = []  # so far, of each open element
         self._bytes = text.encode()
         self._drawing_prefixes: set[str] = set()
@@ -94,6 +97,8 @@ class _Screening:
 
     def _start(self, name: str, attributes: dict[str, str]) -> None:
         namespace, _, tag = name.rpartition(" ")
+        ids = self.package_ids if _IGNORED_PACKAGE.search(namespace) else self.other_ids
+        ids.update(v for key, v in attributes.items() if key.split(" ")[-1] in ("id", "metaid"))
         self._close_cut()
         if self._children and self._drawing_depth is None and _DRAWING.search(namespace):
             self._drawing_depth = len(self._children)
@@ -124,28 +129,3 @@ class _Screening:
             if key.endswith(" required") and value.strip() in ("true", "1"):
                 package = re.search(r"/level3/version\d+/(\w+)/", key)
                 self.required_packages.add(package[1] if package else key.split()[0])
-
-
-def _raise_first_error(document: Any) -> None:
-    for error in map(document.getError, range(document.getNumErrors())):
-        serious = error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR
-        if serious and error.getErrorId() not in _HARMLESS:
-            detail = re.split(r"Reference: .*\n", error.getMessage())[-1].strip()
-            message = " ".join(f"{error.getShortMessage()}. {detail}".split())[:600]
-            raise ModelError(f"The SBML is not valid at line {error.getLine()}: {message}")
-
-
-def _flatten(document: Any) -> None:
-    models = [document.getModel(), *document.getPlugin("comp").getListOfModelDefinitions()]
-    check_submodels(
-        {
-            model.getId(): [s.getModelRef() for s in model.getPlugin("comp").getListOfSubmodels()]
-            for model in models
-        }
-    )
-    options = libsbml.ConversionProperties()
-    options.addOption("flatten comp", True)
-    options.addOption("performValidation", False)
-    if document.convert(options) != libsbml.LIBSBML_OPERATION_SUCCESS:
-        _raise_first_error(document)
-        raise ModelError("The model's submodels cannot be merged. Export it flattened.")
