@@ -13,6 +13,10 @@ from sensdask.symbolic.functions import FUNCTIONS
 from sensdask.symbolic.limits import FORMULA_DEPTH, check_formula_size
 from sensdask.symbolic.tokens import reveal
 
+# libsedml, libnuml and libcombine share SWIG's table of types with libsbml, and a node comes in the
+# class of whichever was imported last. So always call `Node.method(node)`, never `node.method()`.
+Node = libsbml.ASTNode
+
 _CONSTANTS = {
     libsbml.AST_NAME_TIME: TIME,
     libsbml.AST_NAME_AVOGADRO: const(6.02214179e23),  # the value that SBML prescribes
@@ -65,16 +69,16 @@ class MathReader:
     def _convert(
         self, node: Any, args: list[Expr], where: str, lookup: Callable[[str], Expr]
     ) -> Expr:
-        kind = node.getType()
+        kind = Node.getType(node)
         if kind == libsbml.AST_NAME:
-            return lookup(reveal(node.getName()))
+            return lookup(reveal(Node.getName(node)))
         if kind in _CONSTANTS:
             return _CONSTANTS[kind]
-        if node.isNumber():
+        if Node.isNumber(node):
             return const(_number(node))
         if kind in _REFUSED:
             raise ModelError(f"Cannot use {where}: it has {_REFUSED[kind]}.")
-        name = _NAME_OF_TYPE.get(kind) or reveal(node.getName() or "?")
+        name = _NAME_OF_TYPE.get(kind) or reveal(Node.getName(node) or "?")
         if kind == libsbml.AST_FUNCTION and name in self._definitions:
             return self._call(name, args, where)
         if name not in self._functions:
@@ -87,9 +91,9 @@ class MathReader:
 
     def _call(self, name: str, args: list[Expr], where: str) -> Expr:
         definition = self._definitions[name]
-        if definition is None or definition.getNumChildren() <= definition.getNumBvars():
+        if definition is None or Node.getNumChildren(definition) <= Node.getNumBvars(definition):
             raise ModelError(f"Function {name}, used in {where}, has no formula. Give it one.")
-        count = definition.getNumBvars()
+        count = Node.getNumBvars(definition)
         if len(args) != count:
             raise _wrong_count(name, args, where)
         if name not in self._bodies:
@@ -98,10 +102,11 @@ class MathReader:
                     f"Function {name} calls itself, or is nested deeper than the limit of "
                     f"{FORMULA_DEPTH} levels. Write it out."
                 )
-            slots = {reveal(definition.getChild(i).getName()): f"#{i}" for i in range(count)}
+            parts = [Node.getChild(definition, i) for i in range(count + 1)]
+            slots = {reveal(Node.getName(parts[i])): f"#{i}" for i in range(count)}
             self._being_read.append(name)
             self._bodies[name] = self.read(
-                definition.getChild(count), f"function {name}", lambda n: symbol(slots.get(n, n))
+                parts[count], f"function {name}", lambda n: symbol(slots.get(n, n))
             )
             self._being_read.pop()
         call = substitute(self._bodies[name], {f"#{i}": arg for i, arg in enumerate(args)})
@@ -110,25 +115,25 @@ class MathReader:
 
 def _operands(node: Any) -> list[Any]:
     """The children, with a nested sum or product read as one."""
-    kind = node.getType()
+    kind = Node.getType(node)
     operands, stack = [], [node]
     while stack:
         part = stack.pop()
         if part is node or (
-            kind in (libsbml.AST_PLUS, libsbml.AST_TIMES) and part.getType() == kind
+            kind in (libsbml.AST_PLUS, libsbml.AST_TIMES) and Node.getType(part) == kind
         ):
-            stack.extend(part.getChild(i) for i in reversed(range(part.getNumChildren())))
+            stack.extend(Node.getChild(part, i) for i in reversed(range(Node.getNumChildren(part))))
         else:
             operands.append(part)
     return operands
 
 
 def _number(node: Any) -> float:
-    if node.getType() == libsbml.AST_REAL_E and math.isfinite(node.getMantissa()):
+    if Node.getType(node) == libsbml.AST_REAL_E and math.isfinite(Node.getMantissa(node)):
         # libSBML multiplies by a power of ten, and so misses 1.1e2 = 110 by a rounding error.
-        digits, _, exponent = repr(node.getMantissa()).partition("e")
-        return float(f"{digits}e{int(exponent or 0) + node.getExponent()}")
-    return node.getValue()
+        digits, _, exponent = repr(Node.getMantissa(node)).partition("e")
+        return float(f"{digits}e{int(exponent or 0) + Node.getExponent(node)}")
+    return Node.getValue(node)
 
 
 def _wrong_count(name: str, args: list[Expr], where: str) -> ModelError:

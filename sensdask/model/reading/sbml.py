@@ -10,7 +10,7 @@ from sensdask.model.reading.sbml_document import open_document
 from sensdask.symbolic.algebra import div, mul
 from sensdask.symbolic.expr import ONE, ZERO, Expr, const, symbol
 from sensdask.symbolic.functions import truth
-from sensdask.symbolic.mathml import MathReader
+from sensdask.symbolic.mathml import MathReader, Node
 from sensdask.symbolic.printing import to_text
 from sensdask.symbolic.tokens import reveal
 
@@ -33,7 +33,7 @@ def _value(is_set: bool, value: float) -> Expr | None:
 def _has_flux_bounds(reaction: Any) -> bool:
     law, fbc = reaction.getKineticLaw(), reaction.getPlugin("fbc")
     if law is not None and law.isSetMath():
-        return law.getMath().getName() in ("FLUX_VALUE", "LOWER_BOUND")  # the COBRA convention
+        return Node.getName(law.getMath()) in ("FLUX_VALUE", "LOWER_BOUND")  # the COBRA convention
     return hasattr(fbc, "isSetLowerFluxBound") and bool(fbc.isSetLowerFluxBound())
 
 
