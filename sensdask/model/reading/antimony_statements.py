@@ -38,7 +38,8 @@ def check_statements(tokens: list[str], defined: set[str]) -> None:
     _check_labels(statements)
     if len(models) > 1 and not models[""]:
         for s in statements:
-            if not s.block and (s.is_reaction or s.words[1:2] in (["="], [":="])):
+            sets_value = s.words[1:2] in (["="], [":="]) or s.words[2:3] == ["conversionFactor"]
+            if not s.block and (s.is_reaction or sets_value):
                 raise ModelError(
                     f"Line {s.line} is outside 'model ... end', so it is no part of that model. "
                     "Move it inside."
@@ -55,7 +56,7 @@ def _statements(
             words.append(token)
         elif words:
             check_nesting(words, f"line {line}")
-            if not block and words[0] in {"model", "module", "function"} - defined:
+            if not block and words[0] not in defined and _opens_block(words):
                 start = 2 if words[1:2] == ["*"] else 1  # a star marks the main model
                 block = "".join(words[start : start + 1])
                 if words[0] != "function":
@@ -65,6 +66,13 @@ def _statements(
             yield _Statement(words, line, block)
             block, words = "" if closes else block, []
         line += token.count("\n")
+
+
+def _opens_block(words: list[str]) -> bool:
+    """Unlike `model.layout = on`, `model notes "…"` and `model created.year 2020`."""
+    keyword, name, after, *_ = [*words, "", ""]
+    describes_model = name == "." or after == "." or after.startswith('"')
+    return keyword in ("model", "module", "function") and not describes_model
 
 
 def _check_one(statement: _Statement, defined: set[str]) -> None:
