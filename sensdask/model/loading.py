@@ -2,17 +2,17 @@
 
 import os
 import re
+from functools import partial
 from pathlib import Path
 
 from sensdask.errors import ModelError, unknown_name
+from sensdask.model.bundled import BUNDLED
 from sensdask.model.model import Model
 from sensdask.model.reading.text import read_text
 
-_BUNDLED = Path(__file__).parent / "bundled"
-
 
 def bundled_names() -> list[str]:
-    return sorted(path.stem for path in _BUNDLED.glob("*.ant"))
+    return sorted(BUNDLED)
 
 
 def load_model(
@@ -27,24 +27,29 @@ def load_model(
     forward - backward becomes two channels, and any other runs its reaction backwards where it is
     negative. The noise then rests on a guess.
     """
-    path = _find(source)
-    text = read_text(path)
-    read = Model.from_sbml if text.lstrip().startswith("<") else Model.from_antimony
+    found = _find(source)
+    if isinstance(found, str):
+        text, read = "", partial(Model, *BUNDLED[found], name=found)
+    else:
+        text = read_text(found)
+        reader = Model.from_sbml if text.lstrip().startswith("<") else Model.from_antimony
+        read = partial(reader, text, name=found.stem)
     try:
-        return read(text, name=path.stem, system_size=system_size, signed_rates=signed_rates)
+        return read(system_size=system_size, signed_rates=signed_rates)
     except ModelError as error:
         if re.search(r"""^model *= *["']""", text, re.M):
             raise ModelError(f"{source} is a sweep file. Give the model that it names.") from None
         raise ModelError(f"{source}: {error}") from None
 
 
-def _find(source: object) -> Path:
+def _find(source: object) -> str | Path:
+    """A bundled name, or the path of a file."""
     if not isinstance(source, str | os.PathLike):
         raise ModelError(f"Give a bundled model's name or a path, not {type(source).__name__}.")
     given = os.fspath(source)
     path = Path(os.path.expanduser(given))
-    if given in bundled_names() and (isinstance(source, str) or not os.path.isfile(path)):
-        return _BUNDLED / f"{given}.ant"
+    if given in BUNDLED and (isinstance(source, str) or not os.path.isfile(path)):
+        return given
     if os.path.exists(path):
         return path
     if any(sign in given for sign in ("=>", "->", "<sbml")):

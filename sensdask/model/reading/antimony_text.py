@@ -4,8 +4,7 @@ import math
 import re
 import threading
 from itertools import islice
-
-import antimony
+from types import ModuleType
 
 from sensdask.errors import ModelError
 from sensdask.model.reading.antimony_names import (
@@ -25,6 +24,7 @@ _TOKEN = re.compile(rf'"[^"]*"|\.\.\. *\n|{NUMBER}|{NAME}|:=|[<>=!]=|[=-]>|\n|\S
 
 
 def antimony_to_sbml(text: str) -> str:
+    antimony = _import_antimony()
     code = _prepared(_PROSE.sub(_without_prose, text))
     with _LOCK:
         try:
@@ -36,6 +36,23 @@ def antimony_to_sbml(text: str) -> str:
         finally:
             antimony.clearPreviousLoads()
     raise ModelError(_explain(complaint, text))
+
+
+def _import_antimony() -> ModuleType:
+    try:
+        import antimony
+    except (ImportError, OSError) as error:  # it loads its library through ctypes
+        cause = f"it cannot be imported ({error})"
+    else:
+        # Version 2 takes the initial amount of a substanceOnly species for a concentration.
+        if [int(part) for part in re.findall(r"\d+", antimony.__version__)] >= [3, 1]:
+            return antimony
+        cause = f"{antimony.__version__} is installed, which misreads some models"
+    raise ModelError(
+        f"Reading Antimony needs the antimony package, 3.1 or later, and {cause}. Run "
+        '`pip install "antimony>=3.1"`. If there is none for this platform, convert the model to '
+        "SBML on another, or write it with Model and Reaction."
+    )
 
 
 def _without_prose(match: re.Match[str]) -> str:
@@ -65,10 +82,11 @@ def _prepared(code: str) -> str:
         raise ModelError(reveal(str(error))) from None
 
     tokens = with_quantities_disguised(tokens, defined)
-    pieces, position, in_unit = [], 0, False
+    pieces, position, takes_no_sum = [], 0, False
     for match, token, after in zip(matches, tokens, [*tokens[1:], ""], strict=False):
-        in_unit = token == "unit" or (in_unit and token not in (";", "\n"))
-        if re.fullmatch(NUMBER, token) and not (in_unit or re.match(NAME, after)):
+        # Units, and a layout's {x, y}.
+        takes_no_sum = token in ("unit", "{") or (takes_no_sum and token not in (";", "\n"))
+        if re.fullmatch(NUMBER, token) and not (takes_no_sum or re.match(NAME, after)):
             token = _in_full_precision(token)
         pieces += [code[position : match.start()], token]
         position = match.end()

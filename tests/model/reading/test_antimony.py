@@ -1,9 +1,11 @@
+import sys
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import pytest
 
 from sensdask.errors import ModelError, SensdaskWarning
-from sensdask.model.loading import load_model
+from sensdask.model.loading import bundled_names, load_model
 from sensdask.model.model import Model
 from sensdask.model.reading import antimony_names
 from sensdask.model.structure import fingerprint, initial_state
@@ -174,3 +176,55 @@ def test_the_names_of_units_and_distributions_can_be_parameters(word):
 def test_a_reserved_word_elsewhere_is_to_be_renamed():
     with pytest.raises(ModelError, match=r"reserves \(.*gene.*rename"):
         Model.from_antimony("function gene(x)\n 2*x\nend\n=> X; gene(1)\nX = 0")
+
+
+BODY = "J: X => Y; k*X\nX = 3; Y = 0; k = 2\n"
+
+
+@pytest.mark.parametrize(
+    "statement",
+    [
+        'model notes "Decay"',
+        "module notes ```Two\nlines```",
+        'model identity "urn:a",\n "urn:b"',
+        'model creator1.givenName "Ada"',
+        "model created.year 2020",
+        "model.sboTerm = SBO:0000062",
+        "model.layout = on",
+        "model.layout = on; model.layout.size = {300, 200}; species.color = red",
+        "model.layout = on; model.layout.size = {300.00000000000006, 200}",
+    ],
+)
+@pytest.mark.parametrize("form", ["{body}{}\n", "{}\n{body}", "model m\n{body}{}\nend"])
+def test_a_statement_about_the_model_changes_nothing(form, statement):
+    described, plain = (Model.from_antimony(form.format(s, body=BODY)) for s in (statement, ""))
+    assert described.to_json() == plain.to_json()
+
+
+def test_a_statement_about_the_model_opens_no_block():
+    with pytest.raises(ModelError, match="label J is used in line 1 and again in line 4"):
+        Model.from_antimony(f'{BODY}model notes "Decay"\nJ: Y => ; Y')
+    assert Model.from_antimony(f"model notes\n{BODY}end").name == "notes"
+
+
+def test_a_conversion_factor_counts_or_is_refused():
+    model = Model.from_antimony(f"{BODY}model.conversionFactor = k")
+    assert model.network.channels[0].change == {"X": -2, "Y": 2}
+    with pytest.raises(ModelError, match="Line 5 is outside"):
+        Model.from_antimony(f"model *m\n{BODY}end\nmodel.conversionFactor = k")
+
+
+@pytest.mark.parametrize(
+    "package, cause",
+    [(None, "cannot be imported"), (SimpleNamespace(__version__="2.14.0"), "2.14.0 is installed")],
+)
+def test_only_antimony_text_needs_the_package(monkeypatch, package, cause):
+    monkeypatch.setitem(sys.modules, "antimony", package)
+    with pytest.raises(ModelError, match=f"{cause}.*pip install.*SBML"):
+        Model.from_antimony(BODY)
+    # Stores hold these identities.
+    assert {name: fingerprint(load_model(name).network) for name in bundled_names()} == {
+        "birth_death": "6464c67dc83b2267fb75b7a353ddc3f4",
+        "repressilator": "9875e3f7b5accc949f719269f7cdc935",
+        "toggle_switch": "3d2efda243baa09d395982d31c4ae288",
+    }
