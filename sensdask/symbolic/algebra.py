@@ -1,22 +1,28 @@
 """Building, substituting into and evaluating expressions.
 
 The constructors fold constants and drop neutral elements, and do nothing cleverer. A factor that
-is the constant 0 makes a product 0, whatever the other factors are.
+is the constant 0 makes a product 0, whatever the other factors are. Folding gives the same bits on
+every machine.
 """
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
 from sensdask.symbolic.expr import COMPARISONS, ONE, ZERO, Expr, const, walk
+from sensdask.symbolic.portable import MACHINE_DEPENDENT, nearest
 
 MINUS_ONE = const(-1)
 CONDITIONS = (*COMPARISONS, "and", "or", "not")
 
 # Merging without a bound would unfold shared subexpressions, to exponential size.
 _LONGEST_MERGED = 16
+_LIBRARY_ERROR = 4  # units in the last place: the bound of NumPy's vectorised functions
+_JUMPS = (*CONDITIONS, "floor")  # a constant that rounding moves across one is another model
 
 
 def _gamma(x: Any) -> Any:
@@ -68,29 +74,29 @@ NUMPY: dict[str, Callable[..., Any]] = {
 }
 
 
-def _merged(op: str, args: Sequence[Expr]) -> tuple[list[float], list[Expr]]:
+def _merged(op: str, args: Sequence[Expr]) -> tuple[list[Expr], list[Expr]]:
     """The constant and the other operands, with those of nested `op` nodes drawn in."""
     flat: list[Expr] = []
     for arg in args:
         flat.extend(arg.args if arg.op == op and len(arg.args) <= _LONGEST_MERGED else [arg])
-    return [a.value for a in flat if a.op == "const"], [a for a in flat if a.op != "const"]
+    return [a for a in flat if a.op == "const"], [a for a in flat if a.op != "const"]
 
 
 def add(*args: Expr) -> Expr:
     numbers, terms = _merged("add", args)
-    total = sum(numbers, 0.0)
-    if total != 0 or not terms:
-        terms.append(const(total))
+    total = _constant("add", numbers) if numbers else ZERO
+    if total != ZERO or not terms:
+        terms.append(total)
     return terms[0] if len(terms) == 1 else Expr("add", tuple(terms))
 
 
 def mul(*args: Expr) -> Expr:
     numbers, factors = _merged("mul", args)
-    product = reduce(float.__mul__, numbers, 1.0)
-    if product == 0:
-        return ZERO
-    if product != 1 or not factors:
-        factors.insert(0, const(product))
+    product = _constant("mul", numbers) if numbers else ONE
+    if product == ZERO:
+        return product
+    if product != ONE or not factors:
+        factors.insert(0, product)
     return factors[0] if len(factors) == 1 else Expr("mul", tuple(factors))
 
 
@@ -130,10 +136,39 @@ def _logical(op: str, a: Expr, b: Expr) -> Expr:
 
 
 def _folded(op: str, *args: Expr) -> Expr:
-    if any(arg.op != "const" for arg in args):
-        return Expr(op, args)
+    return Expr(op, args) if any(arg.op != "const" for arg in args) else _constant(op, args)
+
+
+def _constant(op: str, args: Sequence[Expr]) -> Expr:
+    if op in ("add", "mul") and len(args) == 1:
+        return args[0]
+    numbers = [arg.value for arg in args]
+    value = _by_numpy(op, numbers)
+    if not all(map(math.isfinite, (value, *numbers))):
+        return const(value)
+    if op in MACHINE_DEPENDENT and value != 0:
+        value = nearest(op, *numbers)
+    return const(value, 0.0 if op in _JUMPS else _slack(op, args, value))
+
+
+def _by_numpy(op: str, numbers: Sequence[float]) -> float:
     with np.errstate(all="ignore"):
-        return const(NUMPY[op](*(np.float64(arg.value) for arg in args)))
+        return float(NUMPY[op](*map(np.float64, numbers)))
+
+
+def _slack(op: str, args: Sequence[Expr], value: float) -> float:
+    """How far from `value` NumPy's functions, or the compensated `sum` of Python 3.12, may end."""
+    numbers = [arg.value for arg in args]
+    if op == "add" and len(args) > 2:
+        return sum(arg.slack for arg in args) + sum(map(math.ulp, accumulate(numbers)))
+    slack = _LIBRARY_ERROR * math.ulp(value) if op in MACHINE_DEPENDENT else 0.0
+    for n, arg in enumerate(args):
+        if arg.slack:
+            ends = (arg.value - arg.slack, arg.value + arg.slack)
+            moved = (_by_numpy(op, [*numbers[:n], end, *numbers[n + 1 :]]) for end in ends)
+            shifts = (abs(other - value) for other in moved if math.isfinite(other))
+            slack += max(shifts, default=0.0) + math.ulp(value)
+    return slack
 
 
 _CONSTRUCTORS: dict[str, Callable[..., Expr]] = {

@@ -31,6 +31,7 @@ class Expr:
     args: tuple[Expr, ...] = ()
     value: float = 0.0
     name: str = ""
+    slack: float = 0.0  # how far other arithmetic may fold a constant from `value`; not compared
     digest: bytes = field(init=False)
     symbols: frozenset[str] = field(init=False)
     uses_time: bool = field(init=False)
@@ -53,8 +54,8 @@ class Expr:
         return hash(self.digest)
 
 
-def const(value: float) -> Expr:
-    return Expr("const", value=float(value) + 0.0)  # adding 0.0 turns -0.0 into 0.0
+def const(value: float, slack: float = 0.0) -> Expr:
+    return Expr("const", value=float(value) + 0.0, slack=slack)  # adding 0.0 turns -0.0 into 0.0
 
 
 def symbol(name: str) -> Expr:

@@ -64,7 +64,7 @@ def _logarithm(base: Expr, x: Expr) -> Expr:
     """Exact at whole powers of the base, where log(1000)/log(10) falls just short of 3."""
     ratio = div(_log(x), _log(base))
     if ratio.op == "const" and math.isfinite(ratio.value):
-        whole = const(round(ratio.value))
+        whole = const(round(ratio.value), 2 * ratio.slack)
         return whole if power(base, whole) == x else ratio
     return ratio
 

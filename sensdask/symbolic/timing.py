@@ -233,5 +233,5 @@ def _over(gap: Expr, slope: Expr) -> Expr:
     if slope.op == "const" and 1e-15 < slope.value < 1:
         divisor = round(1 / slope.value)
         if 1 / divisor == slope.value:
-            return mul(const(divisor), gap)
+            return mul(const(divisor, 2 * slope.slack * divisor**2), gap)
     return div(gap, slope)
