@@ -1,7 +1,5 @@
 """`sensdask run MODEL`: from flags to a sweep, its store, and what to tell the user next."""
 
-import hashlib
-import json
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,14 +7,13 @@ from typing import Any
 import xarray as xr
 
 from sensdask.errors import SettingsError
-from sensdask.execution.plan import Request
 from sensdask.execution.run import run
+from sensdask.interface.default_store import default_store
 from sensdask.interface.functions import FailedJobs, checked_where, conclude
 from sensdask.interface.request import sweep_request
 from sensdask.interface.resume import resume, start
 from sensdask.interface.rounds import FIRST_ROUND, PRECISION, UntilRanked
 from sensdask.model.model import Model
-from sensdask.model.structure import fingerprint
 from sensdask.results.store import Store, store_path
 
 DEFAULT_SEED = 0
@@ -40,7 +37,8 @@ def answer(model: Model, stem: str, given: Mapping[str, Any], where: Mapping[str
     is_open_ended = given.keys().isdisjoint({"samples", "rtol", "atol"})
     first = {"samples": FIRST_ROUND} if is_open_ended else {}
     request = sweep_request(model, {"methods": "auto", "seed": DEFAULT_SEED, **first, **given})
-    path = given.get("store", f"{stem}-{_digest(model, request, 'seed' in given)}.zarr")
+    has_seed = "seed" in given
+    path = given["store"] if "store" in given else default_store(stem, model, request, has_seed)
     with Store(store_path(path)) as store:
         if stored := store.load():
             works, results = resume(model, request, given, stored, store.path)
@@ -59,14 +57,6 @@ def answer(model: Model, stem: str, given: Mapping[str, Any], where: Mapping[str
         failure = error
     asked = results.part(grid, (results.records[work.record.key] for work in ended))
     return Answer(asked, path, " ".join(_advice(asked, rounds)), failure)
-
-
-def _digest(model: Model, request: Request, has_seed: bool) -> str:
-    """Of all that a store cannot change, so that two questions never share one."""
-    outputs = sorted((text, formula.digest.hex()) for text, formula in request.outputs.items())
-    seed = request.seed if has_seed else None
-    question = json.dumps([fingerprint(model.network), outputs, request.grid.times, seed])
-    return hashlib.sha256(question.encode()).hexdigest()[:8]
 
 
 def values_of(assignments: Iterable[str]) -> dict[str, Any]:

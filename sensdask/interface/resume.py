@@ -1,9 +1,10 @@
 """Set up the results of a sweep, new or continuing a store, and what they record of it."""
 
+import itertools
 import json
 import math
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,12 +13,15 @@ from sensdask.errors import SensdaskWarning, StoreError
 from sensdask.estimators.registry import ESTIMATORS
 from sensdask.execution.plan import Request, Work, plan
 from sensdask.interface.request import ALWAYS_THERE, check_grid, used_settings
-from sensdask.model.model import Model
-from sensdask.model.network import Network
+from sensdask.model.likeness import Likeness
+from sensdask.model.model import Model, slacks_of
+from sensdask.model.network import start_of
 from sensdask.model.structure import fingerprint
 from sensdask.results.dataset import Results
+from sensdask.results.grid import VALUE_SUFFIX, Grid
 from sensdask.results.store import FORMAT_VERSION, Stored
 from sensdask.simulation.job import SAMPLER_VERSION, STEADY
+from sensdask.symbolic.expr import TIME, symbol
 from sensdask.version import __version__
 
 
@@ -41,9 +45,10 @@ def resume(
             f"The store {path} holds a different sweep: {'; '.join(differences)}. It is left as "
             "it is. Undo the change, or choose another store."
         )
+    request = _rounded_as_stored(model, request, stored_model, stored.grid)
     request = replace(
         request,
-        grid=replace(request.grid, outputs=stored.grid.outputs),
+        grid=replace(request.grid, outputs=stored.grid.outputs, times=stored.grid.times),
         outputs={text: stored_model.parse_output(text) for text in stored.grid.outputs},
         seed=stored.attrs["seed"],
         fixed={**request.fixed, **_fixed(request, stored)},
@@ -68,17 +73,58 @@ def resume(
     return works, Results(grid, attrs, [*others, *(work.record for work in works)], _unbiased())
 
 
+def _rounded_as_stored(model: Model, request: Request, stored_model: Model, old: Grid) -> Request:
+    """The store's last bits hold, since they name its jobs and their random streams."""
+    grid, own, likeness = request.grid, stored_model.network, _likeness(model, request)
+    varied = {name + VALUE_SUFFIX: symbol(name) for name in grid.value_axes}
+    axes = {
+        name: likeness.as_stored(labels, old.axes.get(name, ()), varied.get(name))
+        for name, labels in grid.axes.items()
+    }
+    if axes == grid.axes and fingerprint(model.network) == fingerprint(own):
+        return request
+    starts = {start_of(name): count for name, count in own.species.items()}
+    starts = {name: starts[name] for name in grid.starts}
+    grid = replace(grid, axes=axes, parameters=own.parameters, starts=starts)
+    channels = (
+        tuple(  # with the labels of the model at hand, and `unconsumed`, which format 1 lacks
+            replace(new, propensity=was.propensity)
+            for new, was in zip(model.network.channels, own.channels, strict=True)
+        )
+    )
+    rows = itertools.product(*grid.value_axes.values())
+    variants = (
+        stored_model.with_values(dict(zip(grid.value_axes, row, strict=True))) for row in rows
+    )
+    networks = tuple(replace(variant.network, channels=channels) for variant in variants)
+    return replace(request, grid=grid, networks=networks)
+
+
+def _likeness(model: Model, request: Request) -> Likeness:
+    return Likeness(model.network, slacks_of(model), request.outputs.values())
+
+
+def other_question(
+    model: Model,
+    request: Request,
+    stored_model: Model,
+    outputs: Sequence[str],
+    times: Sequence[float],
+) -> Iterator[str]:
+    """How a store's model, outputs and times differ from those asked for, beyond rounding."""
+    likeness = _likeness(model, request)
+    if difference := likeness.difference(stored_model.network):
+        yield f"the model differs ({difference})"
+    elif not likeness.has_outputs([stored_model.parse_output(text) for text in outputs]):
+        yield f"its outputs are {_listed(outputs)}, not {_listed(request.grid.outputs)}"
+    if likeness.as_stored(request.grid.times, times, TIME) != tuple(times):
+        yield f"its times are {_listed(times)}, not {_listed(request.grid.times)}"
+
+
 def _differences(
     model: Model, stored_model: Model, request: Request, given: Mapping[str, Any], stored: Stored
 ) -> Iterator[str]:
-    if fingerprint(model.network) != fingerprint(stored_model.network):
-        yield f"the model differs ({_model_difference(stored_model.network, model.network)})"
-    elif {stored_model.parse_output(text) for text in stored.grid.outputs} != set(
-        request.outputs.values()
-    ):
-        yield f"its outputs are {_listed(stored.grid.outputs)}, not {_listed(request.grid.outputs)}"
-    if stored.grid.times != request.grid.times:
-        yield f"its times are {_listed(stored.grid.times)}, not {_listed(request.grid.times)}"
+    yield from other_question(model, request, stored_model, stored.grid.outputs, stored.grid.times)
     if "seed" in given and request.seed != stored.attrs["seed"]:
         yield f"its seed is {stored.attrs['seed']}, not {request.seed}"
     for name, value in _fixed(request, stored).items():
@@ -90,28 +136,6 @@ def _fixed(request: Request, stored: Stored) -> dict[str, Any]:
     """The settings that are no axes, as far as stored samples depend on them."""
     sampled = (record.settings for record in stored.records if record.count)
     return {name: each[name] for each in sampled for name in request.fixed if name in each}
-
-
-def _model_difference(old: Network, new: Network) -> str:
-    for kind, before, after in (
-        ("species", old.species, new.species),
-        ("parameters", old.parameters, new.parameters),
-    ):
-        if names := sorted(before.keys() ^ after.keys()):
-            return f"the {kind} {_listed(names)} are in only one of the two"
-    for name, value in old.parameters.items():
-        if value != new.parameters[name]:
-            now = new.parameters[name]
-            return f"{name} is {value!r} there and {now!r} here; `values` can add a value of it"
-    for name, count in old.species.items():
-        if count != new.species[name]:
-            return f"in the initial count of {name}"
-    if len(old.channels) != len(new.channels):
-        return f"{len(old.channels)} reactions there and {len(new.channels)} here"
-    for was, channel in zip(old.channels, new.channels, strict=True):
-        if (was.change, was.propensity) != (channel.change, channel.propensity):
-            return f"in the reaction {channel.name}"
-    return "in its events"
 
 
 def _listed(items: Any) -> str:

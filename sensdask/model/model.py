@@ -202,7 +202,8 @@ class Model:
                     "a whole number from 0 to 2^53."
                 )
         network = replace(self.network, parameters=parameters, species=counts)
-        assembly = replace(self._assembly, network=network)
+        slacks = {name: x for name, x in self._assembly.slacks.items() if name not in values}
+        assembly = replace(self._assembly, network=network, slacks=slacks)
         assembly.check_values()
         return self._of(assembly)
 
@@ -278,6 +279,11 @@ class Model:
         if local := [full for full in parameters if full.endswith(f".{name}")]:
             raise SettingsError(f"{name} is local to a reaction. Write {' or '.join(local[:10])}.")
         raise SettingsError(unknown_name("parameter", str(name), parameters))
+
+
+def slacks_of(model: Model) -> Mapping[str, float]:
+    """For each parameter that is a formula in numbers, the `slack` of its value."""
+    return model._assembly.slacks
 
 
 def _as_text(text: object) -> str:

@@ -46,6 +46,14 @@ def open_results(store: str | os.PathLike[str]) -> xr.Dataset:
     return dataset.assign(texts)
 
 
+def read_attrs(path: Path) -> dict[str, Any]:
+    """What a store says of its sweep. It takes no lock, and reads the samples only if it must."""
+    root = _read_root(path)
+    if is_edited(root):
+        return _stored(path, *_snapshot(path)).attrs
+    return dict(json.loads(root)["attributes"])
+
+
 def store_path(store: object) -> Path:
     if not isinstance(store, str | os.PathLike) or not os.fspath(store) or "\0" in str(store):
         raise StoreError(f"A store is the path of a folder, such as 'results.zarr', not {store!r}.")

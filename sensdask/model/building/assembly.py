@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from numbers import Real
 
 import numpy as np
@@ -34,6 +34,7 @@ class Assembly:
     system_size: float | None
     warnings: tuple[str, ...]
     volumes: dict[str, Expr]  # per species: the count at a concentration of 1
+    slacks: dict[str, float] = field(default_factory=dict)  # of folded parameters; never stored
 
     def check_values(self) -> None:
         checks.check_initial_counts(self.network, self.system_size)
@@ -97,6 +98,7 @@ def assemble(
         system_size,
         warnings=(),
         volumes=volumes,
+        slacks=quantities.slacks,
     )
     assembly.check_values()
 

@@ -27,6 +27,7 @@ class Quantities:
         self.set_by_events = {name for event, _ in draft.events for name in event.assignments}
         self.counted = [n for n, s in draft.species.items() if not (s.fixed or n in draft.rules)]
         self.parameters: dict[str, float] = {}
+        self.slacks: dict[str, float] = {}
         self.variables: dict[str, Expr] = {}
         self.locked: dict[str, str] = {}  # parameters built into the structure, and what they set
         self.sizeless: set[str] = set()
@@ -54,10 +55,11 @@ class Quantities:
             value = _shallow(substitute(formula, self._initial, time=ZERO), name)
             may_vary = name in self._rules and (formula.op != "const" or name not in draft.initial)
             if value.op == "const" and not may_vary and name not in draft.species:
-                found[name], value = value.value, symbol(name)
+                found[name], value = value, symbol(name)
             self._initial[name] = value
         self._initial |= {n: symbol(f"?{n}") for n in draft.initial if n not in self._initial}
-        self.parameters = {name: found[name] for name in draft.initial if name in found}
+        self.parameters = {name: found[name].value for name in draft.initial if name in found}
+        self.slacks = {name: value.slack for name, value in found.items() if value.slack}
 
     def _find_current_values(self) -> None:
         rules = {name: rule for name, rule in self._rules.items() if name not in self.parameters}
