@@ -45,7 +45,7 @@ def connect(
     """
     _check_choice(client, workers, scheduler, cluster, jobs)
     with ExitStack() as stack:
-        pool = None
+        pool, is_ours = None, cluster is not None
         with warnings.catch_warnings():
             # Dask takes a free port for the dashboard instead, and the link says which.
             warnings.filterwarnings("ignore", r"Port \d+ is already in use")
@@ -57,14 +57,15 @@ def connect(
             elif scheduler is not None:
                 client = stack.enter_context(closing(_remote_client(os.fspath(scheduler), say)))
             elif client is None and (workers or not (client := _current_client())):
-                loop = stack.enter_context(event_loop())
+                loop, is_ours = stack.enter_context(event_loop()), True
                 client = stack.enter_context(
                     _local_client(int(workers or usable_cpus()), loop, say)
                 )
         _check_client(client)
         assert client is not None
         in_process = isinstance(client.cluster, LocalCluster) and not client.cluster.processes
-        yield stack.enter_context(closing(Connection(client, in_process=in_process, pool=pool)))
+        connection = Connection(client, in_process=in_process, is_ours=is_ours, pool=pool)
+        yield stack.enter_context(closing(connection))
 
 
 def _check_choice(

@@ -2,6 +2,7 @@
 
 import asyncio
 import math
+import time
 from contextlib import suppress
 
 from distributed import Client
@@ -13,22 +14,31 @@ from sensdask.execution.cursor import TASK_SECONDS
 from sensdask.execution.versions import check_workers
 
 POLL_SECONDS = 0.25
-_FEWEST_TASKS_PER_THREAD, _MOST_TASKS_PER_THREAD = 2, 64
+_MOST_TASKS_PER_THREAD = 64
+# Of the tasks shown to an Adaptive that may not exist; the total bounds the scheduler's load.
+_MOST_GUESSED_PER_THREAD, _MOST_GUESSED = 256, 4096
 
 
 class Connection:
     """A client, and a watch on its workers.
 
     The watch runs on the client's event loop, so a slow or dead scheduler never holds up the
-    driver. `in_process` says that the workers are threads of this process.
+    driver. `in_process` says that the workers are threads of this process, and `is_ours` that
+    sensdask started the cluster, so that nothing else scales it.
     """
 
     def __init__(
-        self, client: Client, *, in_process: bool = False, pool: JobPool | None = None
+        self,
+        client: Client,
+        *,
+        in_process: bool = False,
+        is_ours: bool = False,
+        pool: JobPool | None = None,
     ) -> None:
         self.client = client
         self.in_process = in_process
         self.loop = dask_support.loop_of(client)
+        self._is_ours, self._began = is_ours, time.monotonic()
         self._pool = pool
         self._address = dask_support.scheduler_address(client)
         self._threads: dict[str, int] = client.nthreads()
@@ -51,10 +61,20 @@ class Connection:
             )
         return sum(self._threads.values())
 
-    def tasks_per_thread(self) -> int:
-        """How many to keep in flight. An adaptive cluster must see work for twice its size."""
-        wanted = math.ceil(2 * dask_support.adaptive_seconds(self.client) / TASK_SECONDS)
-        return min(max(wanted, _FEWEST_TASKS_PER_THREAD), _MOST_TASKS_PER_THREAD)
+    def tasks_to_show(self, threads: int) -> int:
+        """How many an Adaptive must see to double the cluster.
+
+        It can be held anywhere, unseen, with any target duration. So the time that the run has
+        lasted also stands for that duration, which it passes in any run worth growing for.
+        """
+        if self._is_ours:
+            return 0
+        known = math.ceil(2 * dask_support.adaptive_seconds(self.client) / TASK_SECONDS)
+        guessed = int(2 * (time.monotonic() - self._began) / TASK_SECONDS)
+        return max(
+            threads * min(known, _MOST_TASKS_PER_THREAD),
+            min(threads * min(guessed, _MOST_GUESSED_PER_THREAD), _MOST_GUESSED),
+        )
 
     def waiting(self) -> str | None:
         """What the run waits for while there is no worker, else None. Raises like `threads`."""

@@ -71,7 +71,7 @@ def is_running(client: Client) -> bool:
 def adaptive_seconds(client: Client) -> float:
     """How many seconds of work per thread the scheduler must see before its cluster grows.
 
-    It is 0 for a cluster that is known not to adapt. Of a remote one, that cannot be known.
+    It is Dask's default for a remote cluster, and 0 for one at hand without `cluster.adapt`.
     """
     if client.cluster is None:
         return parse_timedelta(dask.config.get("distributed.adaptive.target-duration"))

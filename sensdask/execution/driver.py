@@ -18,6 +18,7 @@ from sensdask.execution.tasks import Pilot, run_blocks, run_pilot, run_small_job
 from sensdask.results.record import Record
 from sensdask.simulation.job import JOBS_CACHED
 
+_TASKS_PER_THREAD = 2
 _SPARE_TASKS = 6  # beyond each thread's own, so that short tasks travel in batches
 # These advance in turn, so that partial results cover many cells, yet stay in a worker's cache.
 _FEWEST_OPEN_JOBS = JOBS_CACHED * 3 // 4
@@ -75,6 +76,7 @@ class Driver:
         self._flying: dict[Future, tuple[_Job, Span | None]] = {}
         self._bundles: dict[Future, list[_Job]] = {}
         self._bundle_size = 0
+        self._needed = _SPARE_TASKS  # in flight, to keep the threads busy
         self.jobs_finished = 0
 
     @property
@@ -84,10 +86,13 @@ class Driver:
     def advance(self, timeout: float) -> None:
         """Send out tasks, then sleep until results arrive, `wake` is called, or time is up."""
         threads = self._connection.threads()
-        capacity = self._connection.tasks_per_thread() * threads + _SPARE_TASKS
+        needed = self._needed = _TASKS_PER_THREAD * threads + _SPARE_TASKS
+        capacity = max(needed, self._connection.tasks_to_show(threads) + _SPARE_TASKS)
         self._send_bundles(capacity)
-        self._send_pilots(capacity)
+        self._send_pilots(capacity, most_open=needed)
         self._send_spans(capacity, threads)
+        if capacity > needed:  # further jobs open only if those that are open show too little
+            self._send_pilots(capacity, most_open=capacity)
         for future, outcome in self._dispatcher.collect(timeout):
             if future in self._flying:
                 self._receive(future, outcome)
@@ -116,10 +121,13 @@ class Driver:
     def _in_flight(self) -> int:
         return len(self._flying) + len(self._bundles)
 
+    def _next_bundle_size(self) -> int:
+        return min(self._bundle_size, len(self._waiting) // self._needed)
+
     def _send_bundles(self, capacity: int) -> None:
         bundles: list[list[_Job]] = []
         while not self._ready and self._in_flight() + len(bundles) < capacity:
-            size = min(self._bundle_size, len(self._waiting) // capacity)
+            size = self._next_bundle_size()
             next_jobs = itertools.islice(self._waiting, size)
             bundle = list(itertools.takewhile(lambda job: job.may_bundle, next_jobs))
             if size < 2 or not bundle:
@@ -137,13 +145,13 @@ class Driver:
             zip(self._dispatcher.send(run_small_jobs, calls), bundles, strict=True)
         )
 
-    def _send_pilots(self, capacity: int) -> None:
+    def _send_pilots(self, capacity: int, most_open: int) -> None:
         jobs: list[_Job] = []
         while self._waiting and self._in_flight() + len(jobs) < capacity:
             job = self._waiting[0]
-            if len(self._open) >= max(_FEWEST_OPEN_JOBS, capacity):
+            if len(self._open) >= max(_FEWEST_OPEN_JOBS, most_open):
                 break
-            if job.may_bundle and min(self._bundle_size, len(self._waiting) // capacity) >= 2:
+            if job.may_bundle and self._next_bundle_size() >= 2:
                 break
             job.may_bundle = False
             job.group = self._dispatcher.new_group(f"sample-{job.record.method}")
