@@ -11,7 +11,7 @@ The zarr package cannot order its writes so, and takes many times as long for sm
 import hashlib
 import json
 import shutil
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +28,13 @@ RESUME = "resume"  # a subgroup, which xarray passes over; its attributes hold t
 _ZSTD = {"level": 1, "checksum": False}
 
 
-def write_checkpoint(folder: Path, dataset: xr.Dataset, resume: Mapping[str, NDArray]) -> None:
+def write_checkpoint(
+    folder: Path,
+    dataset: xr.Dataset,
+    resume: Mapping[str, NDArray],
+    check: Callable[[], None] = lambda: None,
+) -> None:
+    """`check` runs before each write that readers depend on, and may raise to prevent it."""
     variables = {str(name): _storable(name, array) for name, array in dataset.variables.items()}
     for name, array in resume.items():
         variables[f"{RESUME}/{name}"] = xr.Variable(f"{name}_index", array)
@@ -42,6 +48,7 @@ def write_checkpoint(folder: Path, dataset: xr.Dataset, resume: Mapping[str, NDA
     changed = {name for name in checksums if checksums[name] != old_checksums.get(name)}
     added = {name: old[name] for name in old if name not in old_checksums and name != RESUME}
     if outdated := additions.outdated(added, changed):
+        check()
         additions.copy_aside(folder, added, outdated)
     if old_root and is_edited(old_root):
         changed = set(checksums)
@@ -52,6 +59,7 @@ def write_checkpoint(folder: Path, dataset: xr.Dataset, resume: Mapping[str, NDA
         nodes[name] = _array_node(variable, encoding)
         if nodes[name] != old.get(name) or name in changed:
             nodes[name] = _array_node(variable, "default" if encoding == "v2" else "v2")
+            check()
             write_atomically(folder / name / _chunk_key(nodes[name]), chunks[name])
     nodes[RESUME] = _group_node({"checksums": checksums}, {})
 
@@ -59,6 +67,7 @@ def write_checkpoint(folder: Path, dataset: xr.Dataset, resume: Mapping[str, NDA
     attrs = json.loads(old_root).get("attributes", {}) if old_root else {}
     kept = {name: node for name, node in added.items() if name not in outdated}
     root = _group_node(attrs | dataset.attrs | {"coordinates": auxiliary}, kept | nodes)
+    check()
     write_atomically(folder / ROOT, json.dumps(root).encode(), draft_in=folder / RESUME)
 
     for name in set(outdated) - nodes.keys():

@@ -123,12 +123,12 @@ class Store:
         try:
             if self._exists:
                 self._check_ownership()
-                write_checkpoint(self._folder, *contents)
+                write_checkpoint(self._folder, *contents, self._check_ownership)
             elif self._folder.exists():
                 self._acquire()
                 if not self._is_free():
                     raise self._busy()
-                write_checkpoint(self._folder, *contents)
+                write_checkpoint(self._folder, *contents, self._check_ownership)
             else:
                 self._create(*contents)
         except OSError as error:
@@ -163,8 +163,8 @@ class Store:
             raise self._busy()
         if host := self._ownership.displaced:
             warnings.warn(
-                f"The file system of {self.path} has no locks, and a run on {host} was writing "
-                "there. This run takes over; if that one is alive, it stops at its next write.",
+                f"A run on {host} left the store {self.path} open and gives no sign of life, so "
+                "this run takes over. If that one is only suspended, it stops at its next write.",
                 SensdaskWarning,
                 stacklevel=2,
             )
@@ -177,9 +177,10 @@ class Store:
             )
 
     def _busy(self) -> StoreError:
+        where = f", from {host}" if (host := self._ownership.rival) else ""
         return StoreError(
-            f"Another run is writing to the store {self.path}. Wait for it or stop it, or choose "
-            "another store. Reading it meanwhile is safe."
+            f"Another run is writing to the store {self.path}{where}. Wait for it or stop it, or "
+            "choose another store. Reading it meanwhile is safe."
         )
 
     def _cannot_write(self, error: OSError) -> StoreError:

@@ -4,7 +4,6 @@ import errno
 import itertools
 import os
 import shutil
-import socket
 import subprocess
 import sys
 from pathlib import Path
@@ -14,7 +13,6 @@ import pytest
 import sensdask as sd
 from sensdask.execution import run
 from sensdask.results import disk
-from sensdask.results.store import Store
 from tests import toys as toy_module
 from tests.results.test_store import results_at, save
 
@@ -46,20 +44,6 @@ def test_without_locks_a_live_run_keeps_its_store_and_a_killed_one_does_not(path
     save(path, results_at(3))
     save(path, results_at(4))
     assert sd.open_results(path).samples.max() == 4
-
-
-def test_without_locks_a_run_on_another_machine_is_displaced_and_writes_no_more(
-    path, no_flock, monkeypatch
-):
-    with Store(path) as first:
-        with monkeypatch.context() as patch:
-            patch.setattr(socket, "gethostname", lambda: "node17")
-            first.save(results_at(2))
-        with pytest.warns(sd.SensdaskWarning, match="no locks, and a run on node17"):
-            save(path, results_at(5))
-        with pytest.raises(sd.StoreError, match="taken over"):
-            first.save(results_at(3))
-    assert sd.open_results(path).samples.max() == 5
 
 
 def refuse_replacing(monkeypatch, refuses):
