@@ -1,5 +1,6 @@
 """Merging the submodels of the comp package into one model, or refusing to."""
 
+import re
 from collections.abc import Collection
 from typing import Any
 
@@ -57,6 +58,7 @@ def flatten(document: Any, ignored_ids: Collection[str]) -> None:
                 "cannot merge submodels. Rename the prefix to 'comp'."
             )
         raise_first(filter(matters, _faults_of_composition(document)), _REMEDY)
+        _check_what_merging_loses(*models)
     document.getErrorLog().clearLog()
     options = libsbml.ConversionProperties()
     options.addOption("flatten comp", True)
@@ -77,3 +79,27 @@ def _faults_of_composition(document: Any) -> list[Any]:
         for error in logged_errors(document)
         if error.getPackage() == "comp" or error.getErrorId() in _UNDECLARED
     ]
+
+
+def _check_what_merging_loses(main: Any, *definitions: Any) -> None:
+    """libSBML drops a definition's conversion factor, and renames no call inside a function."""
+
+    def functions(model: Any) -> dict[str, str]:
+        listed = model.getListOfFunctionDefinitions()
+        return {f.getId(): libsbml.formulaToL3String(f.getMath()) or "" for f in listed}
+
+    outer, models = functions(main), (main, *definitions)
+    used = {s.getModelRef() for m in models for s in m.getPlugin("comp").getListOfSubmodels()}
+    for model in (model for model in definitions if model.getId() in used):
+        if model.isSetConversionFactor():
+            raise ModelError(
+                f"The submodel {model.getId()} has a conversionFactor, which merging would lose. "
+                "Give it to each of that model's species instead."
+            )
+        own = functions(model)
+        for called in re.findall(r"(\w+)\(", " ".join(own.values())):
+            if called in own and own[called] != outer.get(called, own[called]):
+                raise ModelError(
+                    f"A function of the submodel {model.getId()} calls its function {called}, "
+                    "which merging would take for the main model's. Rename one of the two."
+                )

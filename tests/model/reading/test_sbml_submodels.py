@@ -114,3 +114,34 @@ def test_another_prefix_is_refused_and_does_not_crash():
     text = re.sub(r'<comp:listOfPorts>.*|.*<comp:submodel comp:id="d".*', "", composed())
     with pytest.raises(ModelError, match="prefix 'ns1'"):
         Model.from_sbml(re.sub("comp(?=[:=])", "ns1", text))
+
+
+def test_a_conversion_factor_that_merging_would_lose_is_refused():
+    text = composed().replace('Definition id="decay"', 'Definition id="decay" conversionFactor="k"')
+    with pytest.raises(ModelError, match="decay has a conversionFactor"):
+        Model.from_sbml(text)
+
+
+def test_a_call_inside_a_function_does_not_reach_into_the_main_model():
+    def defined(**bodies):
+        each = """<functionDefinition id="{}"><math xmlns="http://www.w3.org/1998/Math/MathML">
+          <lambda><bvar><ci>x</ci></bvar>{}</lambda></math></functionDefinition>"""
+        listed = "".join(each.format(*item) for item in bodies.items())
+        return f"<listOfFunctionDefinitions>{listed}</listOfFunctionDefinitions>"
+
+    def model(outer_value):
+        own = defined(g="<cn>2</cn>", f="<apply><ci>g</ci><ci>x</ci></apply>")
+        text = composed(rate="f</ci><ci>k</ci></apply><ci>k")
+        text = text.replace("<ci>f</ci>", "<apply><ci>f</ci>").replace(
+            '"decay">\n  <l', f'"decay">{own}<l'
+        )
+        return Model.from_sbml(
+            text.replace('"top">', '"top">' + defined(g=f"<cn>{outer_value}</cn>"))
+        )
+
+    network = model(2).network
+    assert (
+        evaluate(network.channels[0].propensity, network.parameters | initial_state(network)) == 12
+    )
+    with pytest.raises(ModelError, match="calls its function g"):
+        model(9)
