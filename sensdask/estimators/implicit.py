@@ -16,16 +16,18 @@ from sensdask.estimators.lockstep import Problem, placement, unseen_routes
 from sensdask.simulation.faults import StepLimitError
 from sensdask.simulation.job import JOBS_CACHED, Job
 from sensdask.simulation.lockstep.bundle import Bundle, Starts
-from sensdask.simulation.lockstep.chain import Gradients
+from sensdask.simulation.lockstep.chain import Chain, Gradients
 from sensdask.simulation.lockstep.grid import TimeGrid
 from sensdask.simulation.lockstep.implicit import ImplicitWalk, Solver
 from sensdask.simulation.lockstep.limits import random_state
+from sensdask.simulation.lockstep.linearity import Upstream, is_affine
 from sensdask.simulation.survey import block_size
 from sensdask.stats.moments import Floats, Moments
 from sensdask.stats.tally import Tally
 from sensdask.stats.tuning import Tuning
-from sensdask.symbolic.derivative import KINKS, STEPS, derivative
-from sensdask.symbolic.expr import walk
+from sensdask.symbolic.algebra import sub
+from sensdask.symbolic.derivative import derivative
+from sensdask.symbolic.expr import ZERO, Expr, symbol
 
 _SURVEYED_PATHS, _SURVEYED_STEPS = 32, 32
 _MOST_GROWTH = 0.5  # e-foldings in a leap; at 1 the leap's equation is singular
@@ -51,6 +53,7 @@ class Setup:
         self.solver = Solver(self.chain)
         self.grid = TimeGrid.of(self.chain.stops, longest, job.times)
         self.pairs = max(round(job.settings.get("M0", 1)), 1) if job.thetas else 0
+        self.foreseen = np.array([_is_foreseen(self.chain, f) for f in job.outputs.values()])
 
     def begin(self, starts: Starts, rng: Generator) -> ImplicitWalk:
         return ImplicitWalk(self.solver, Bundle(self.chain, self.grid, starts), rng)
@@ -62,12 +65,18 @@ set_up = lru_cache(JOBS_CACHED)(Setup)
 def _check_outputs(problem: Problem) -> None:
     moving = random_state(problem.chain.dynamics)
     for name, output in problem.job.outputs.items():
-        bends = any(n.op in (*STEPS, *KINKS) and n.symbols & moving for n in walk(output))
-        if bends or any(derivative(output, x).symbols & moving for x in output.symbols & moving):
+        if not is_affine(output, moving):
             raise SimulationError(
                 f"Output {name} is not linear in the counts. Implicit leaps damp the noise of "
                 f"fast reactions, so its mean would come out wrong. {_REMEDY}"
             )
+
+
+def _is_foreseen(chain: Chain, output: Expr) -> bool:
+    """Whether a pair's `noise` is all of its noise: in a linear network, if events only add."""
+    upstream, random = Upstream(chain.dynamics, output), random_state(chain.dynamics)
+    added = [sub(value, symbol(name)) for name, value in upstream.assignments]
+    return upstream.is_linear and all(derivative(f, x) == ZERO for f in added for x in random)
 
 
 def _survey(setup: Setup, rng: Generator, stop: Event) -> Floats:
@@ -165,9 +174,11 @@ def _batch(setup: Setup, tuning: Tuning, samples: int, rng: Generator, stop: Eve
         "clamped_auxiliaries": float(np.count_nonzero(auxiliary)),
     }
     if problem.job.thetas:
+        # Less its noise, a pair that has met gives what the linearised network predicts.
+        borne_out = (bundle.terms() != 0) | setup.foreseen[:, None, None]
         if tuning.arrays["controlled"]:
             bundle.differences -= paths.noise
-        values, evidence = problem.completed(bundle.terms(), bundle.outputs)
+        values, evidence = problem.completed(bundle.terms(), bundle.outputs, borne_out)
         moments["sensitivity"] = Moments.of(values).resting_on(evidence.sum(axis=-1))
         interval = np.searchsorted(list(grid.slot_after), np.floor(starts.position))
         sums["pairs"] = np.bincount(interval, minlength=len(problem.job.times))[None].astype(float)

@@ -14,6 +14,7 @@ from sensdask.estimators.outputs import Outputs
 from sensdask.estimators.rare import RARE
 from sensdask.model.dynamics import Dynamics
 from sensdask.model.network import started_species
+from sensdask.model.responses import alters_effect
 from sensdask.model.structure import influence, initial_state
 from sensdask.simulation.job import Job
 from sensdask.simulation.lockstep.bundle import Bundle, Starts
@@ -27,6 +28,7 @@ from sensdask.stats.unseen import Unseen
 _PERIODS = 16
 _PILOT_SAMPLES, _PILOT_PAIRS = 64, 32
 _EVEN_SHARE = 0.2  # of the pairs, which go where the pilot may have seen too little
+_FAR = 3.0  # standard deviations of an output
 _VALUES_AT_ONCE = 2**20
 _COLUMNS_AT_ONCE = 2**14  # with more, NumPy's arrays outgrow the cache
 
@@ -67,10 +69,12 @@ class Problem:
             return Starts.at_once(samples, pairs)
         return Starts.drawn(mass, period_edges(grid), samples, pairs, rng)
 
-    def completed(self, terms: Floats, recorded: Floats) -> tuple[Floats, NDArray[np.bool_]]:
+    def completed(
+        self, terms: Floats, recorded: Floats, borne_out: NDArray[np.bool_] | bool
+    ) -> tuple[Floats, NDArray[np.bool_]]:
         """Samples from the paths' terms, which are overwritten, and where those are evidence."""
         terms[~self.outputs.influenced] = 0.0
-        evidence = (terms != 0) | ~self.outputs.influenced[..., None, None]
+        evidence = (terms != 0) & borne_out | ~self.outputs.influenced[..., None, None]
         for row, cell in enumerate(self.outputs.direct_cells, self.outputs.count):
             terms[cell] += recorded[row]
         return terms, evidence
@@ -131,16 +135,31 @@ def unseen_routes(
     mass = np.zeros((len(totals), len(edges) - 1))
     mass[rare] = np.add.reduceat(firings[rare], edges[:-1].astype(int), 1) / totals[rare, None]
     bundle = walk(Starts.drawn(mass, edges, _PILOT_SAMPLES, min(len(rare), _PILOT_PAIRS), rng))
-    parts = bundle.differences * bundle.rate_weights / _PILOT_SAMPLES
+    parts = (
+        np.nan_to_num(bundle.recorded_differences, posinf=0, neginf=0)
+        * bundle.rate_weights
+        / _PILOT_SAMPLES
+    )
     own = [parts[..., bundle.starts.channel == k] for k in rare]
     effects = np.array([np.abs(x.sum(axis=-1)) + np.sqrt((x * x).sum(axis=-1)) for x in own])
+    effects, in_direct_terms = np.split(effects, [problem.outputs.count], axis=1)
     found = {"expectation": Unseen.of(totals[rare], effects)}
     if problem.added:
         share = 1 / (initial_state(job.network)[problem.added] + 1)
         found["sensitivity"] = Unseen.of(share * totals[rare], share * effects[:, None])
     elif job.thetas:  # theta may move a rare channel's rate through the counts: in proportion, say
         laws = [job.network.channels[k].propensity for k in rare]
-        sizes = np.abs([job.network.parameters[theta] or np.inf for theta in job.thetas])
+        sizes = np.abs([float(job.network.parameters[theta]) or np.inf for theta in job.thetas])
         through = influence(job.network, laws, job.thetas).T / sizes
-        found["sensitivity"] = Unseen.of(totals[rare], through[..., None, None] * effects[:, None])
+        missed = through[..., None, None] * effects[:, None]
+        # It may change what the firing does, which matters if that stands out from the noise.
+        spread = bundle.outputs[: problem.outputs.count].std(axis=-1)
+        far = np.where(effects > _FAR * spread * totals[rare, None, None], effects, 0.0)
+        outputs = list(job.outputs.values())
+        alters = alters_effect(problem.chain.dynamics, rare.tolist(), outputs, job.thetas)
+        sizes[np.isinf(sizes)] = 1 / job.times[-1]
+        missed += (alters / sizes[:, None])[..., None] * far[:, None]
+        for row, (theta, output) in enumerate(problem.outputs.direct_cells):
+            missed[:, theta, output] += in_direct_terms[:, row]
+        found["sensitivity"] = Unseen.of(totals[rare], missed)
     return found

@@ -1,5 +1,6 @@
 """Thresholds in an output's formula that paths come near, and that a run may never cross."""
 
+from collections.abc import Mapping
 from threading import Event
 
 import numpy as np
@@ -11,13 +12,59 @@ from sensdask.simulation.job import Job
 from sensdask.simulation.lowering import lower
 from sensdask.simulation.probes import cheap_paths
 from sensdask.simulation.runs import PathRun
+from sensdask.stats.moments import Floats
 from sensdask.stats.unseen import Unseen
 from sensdask.symbolic.algebra import apply, evaluate
 from sensdask.symbolic.expr import COMPARISONS, ONE, ZERO, Expr, symbol, walk
 
 _FEWEST_PATHS = 32
 _FEW_CROSSINGS = 5
-_CHANCES = np.array([10.0**-n for n in range(1, 13)])
+CHANCES = np.array([10.0**-n for n in range(1, 13)])
+
+
+def conditions_of(job: Job) -> list[tuple[int, Expr]]:
+    """The comparisons of the state in each output, with the output's number."""
+    state = {*job.network.species, *job.network.variables}
+    return [
+        (n, node)
+        for n, output in enumerate(job.outputs.values())
+        for node in walk(output)
+        if node.op in COMPARISONS and node.symbols & state
+    ]
+
+
+def state_read(job: Job, conditions: list[tuple[int, Expr]]) -> list[str]:
+    outputs, state = list(job.outputs.values()), {*job.network.species, *job.network.variables}
+    return sorted({name for n, _ in conditions for name in outputs[n].symbols & state})
+
+
+class Approach:
+    """How near paths come to a threshold, by time. Their `state` is by (time, path)."""
+
+    def __init__(self, job: Job, n: int, condition: Expr, state: Mapping[str, Floats]) -> None:
+        values, times = {**job.network.parameters, **state}, np.array(job.times)[:, None]
+        output = list(job.outputs.values())[n]
+        holds, left, right, on, off = np.broadcast_arrays(
+            *(evaluate(f, values, times) for f in (condition, *condition.args)),
+            *(evaluate(_replaced(output, condition, x), values, times) for x in (ONE, ZERO)),
+        )
+        paths = holds.shape[1]
+        crossings = np.minimum(holds.sum(axis=1), paths - holds.sum(axis=1))
+        with np.errstate(all="ignore"):
+            self.jump = np.nan_to_num(np.abs(on - off), posinf=0.0).mean(axis=1)
+            gap = left - right
+            self.spread = gap.std(axis=1)
+            distance = np.nan_to_num(np.abs(gap.mean(axis=1)) / self.spread, nan=1e3)
+        self.distance = distance = np.clip(distance, 1.0, 1e3)  # in spreads
+        tail = np.exp(-(distance**2) / (2 + distance / 3))  # Bernstein's, heavier than a normal's
+        self.is_rare = crossings < _FEW_CROSSINGS
+        self._most = np.where(
+            self.is_rare, np.minimum(tail, _FEW_CROSSINGS / paths), crossings / paths
+        )
+
+    def parts(self, chances: Floats) -> Floats:
+        """In the mean, of crossings with those chances, or 0 where they are not plausible."""
+        return np.where(chances <= 3 * self._most, chances * self.jump, 0.0)
 
 
 def uncrossed(
@@ -25,45 +72,26 @@ def uncrossed(
 ) -> dict[str, Unseen]:
     """For a tuning. The chance of a crossing is not known, so each plausible one is a route."""
     network, outputs = job.network, list(job.outputs.values())
-    state = {*network.species, *network.variables}
-    conditions = [
-        (n, node)
-        for n, output in enumerate(outputs)
-        for node in walk(output)
-        if node.op in COMPARISONS and node.symbols & state and node != output
-    ]
+    conditions = [(n, node) for n, node in conditions_of(job) if node != outputs[n]]
     if not conditions:
         return {}
-    names = sorted({name for n, _ in conditions for name in outputs[n].symbols & state})
+    names = state_read(job, conditions)
     lowered = lower(job, dynamics, [symbol(name) for name in names])
     paths = max(cheap_paths(steps * lowered.step_work), _FEWEST_PATHS)
-    counts = PathRun(lowered, paths, seed).finish(stop).outputs
-    values = {**network.parameters, **dict(zip(names, counts, strict=True))}
-    times = np.array(job.times)[:, None]
+    state = dict(zip(names, PathRun(lowered, paths, seed).finish(stop).outputs, strict=True))
 
-    effects, elastic = np.zeros((2, len(_CHANCES), len(outputs), len(times)))
+    effects, elastic = np.zeros((2, len(CHANCES), len(outputs), len(job.times)))
     for n, condition in conditions:
-        holds, left, right, on, off = np.broadcast_arrays(
-            *(evaluate(f, values, times) for f in (condition, *condition.args)),
-            *(evaluate(_replaced(outputs[n], condition, x), values, times) for x in (ONE, ZERO)),
-        )
-        crossings = np.minimum(holds.sum(axis=1), paths - holds.sum(axis=1))
-        with np.errstate(all="ignore"):
-            jump = np.nan_to_num(np.abs(on - off), posinf=0.0).mean(axis=1)
-            gap = left - right
-            distance = np.nan_to_num(np.abs(gap.mean(axis=1)) / gap.std(axis=1), nan=1e3)
-        distance = np.clip(distance, 1.0, 1e3)
-        tail = np.exp(-(distance**2) / (2 + distance / 3))  # Bernstein's, heavier than a normal's
-        most = np.minimum(tail, _FEW_CROSSINGS / paths) * (crossings < _FEW_CROSSINGS)
-        part = np.where(_CHANCES[:, None] <= 3 * most, _CHANCES[:, None] * jump, 0.0)
+        approach = Approach(job, n, condition, state)
+        part = approach.parts(CHANCES[:, None]) * approach.is_rare
         effects[:, n] += part
-        elastic[:, n] += part * distance  # a far tail moves faster than in proportion to theta
+        elastic[:, n] += part * approach.distance  # a far tail moves faster than in proportion
 
-    found = {"expectation": Unseen(_CHANCES, effects)}
+    found = {"expectation": Unseen(CHANCES, effects)}
     if job.thetas:
         sizes = np.abs([network.parameters[t] or 1 / job.times[-1] for t in job.thetas])
         shares = influence(network, outputs, job.thetas) / sizes[:, None]
-        found["sensitivity"] = Unseen(_CHANCES, shares[..., None] * elastic[:, None])
+        found["sensitivity"] = Unseen(CHANCES, shares[..., None] * elastic[:, None])
     return found if effects.any() else {}
 
 

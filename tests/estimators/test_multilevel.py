@@ -52,9 +52,9 @@ def test_large_cases(name, sweep):
 
 def forms_of(job, step):
     problem = problem_of(job)
-    periods = len(period_edges(TimeGrid.of(problem.chain.stops, step, job.times))) - 1
-    pairs = PairsForm(problem, step, np.ones((problem.chain.channels, periods)))
-    return problem, {"ipa": pairs, "guided": GuidedForm(problem, step)}
+    grid = TimeGrid.of(problem.chain.stops, step, job.times)
+    pairs = PairsForm(problem, grid, np.ones((problem.chain.channels, len(period_edges(grid)) - 1)))
+    return problem, {"ipa": pairs, "guided": GuidedForm(problem, grid)}
 
 
 @pytest.mark.parametrize("form", ["ipa", "guided"])

@@ -1,4 +1,4 @@
-"""The coarsest level: the longest step at which Euler leaps follow every mode of the network."""
+"""The coarsest level: the longest step that follows the network and resolves the outputs."""
 
 from threading import Event
 
@@ -6,19 +6,50 @@ import numpy as np
 from numpy.random import Generator
 
 from sensdask.errors import SimulationError
-from sensdask.estimators.multilevel.coupling import leap_alone
+from sensdask.estimators.multilevel.coupling import leap_alone, run_alone
+from sensdask.estimators.multilevel.resolution import Resolution
 from sensdask.simulation.lockstep.bundle import Bundle, Starts
 from sensdask.simulation.lockstep.chain import Chain
 from sensdask.simulation.lockstep.grid import TimeGrid
 from sensdask.stats.moments import Floats
 
+MOST_LEAPS = 2**16  # on the finest level
 _FEWEST_STEPS, _MOST_STEPS = 8, 2**13
 _MOST_CHANGE = 0.5  # a step times the largest eigenvalue of the Jacobian
 _PATHS, _JUDGED_PATHS, _JUDGED_STEPS = 32, 4, 64
 
 
-def coarsest_step(chain: Chain, rng: Generator, stop: Event) -> tuple[float, Floats]:
-    """The step, and the firings that a path expects by (channel, step)."""
+def coarsest_grid(chain: Chain, rng: Generator, stop: Event) -> tuple[TimeGrid, Floats]:
+    """The grid, and the firings that a path expects on it by (channel, step)."""
+    job, resolution = chain.job, Resolution(chain)
+    grid, firings = _stable_grid(chain, rng, stop)
+    if 4 * grid.steps > job.max_steps:
+        raise SimulationError(
+            f"Method multilevel needs paths of at least {4 * grid.steps:,} leaps here, which is "
+            f"past the step limit, max_steps = {job.max_steps:,}. Raise max_steps."
+        )
+    # Both of the first two corrections must pass, since the counts' bias may be turning in one.
+    level = coarsest = 0
+    while level < coarsest + 2:
+        culprit = resolution.unresolved(grid.halved(level), rng, stop)
+        level += 1
+        coarsest = level if culprit else coarsest
+        if culprit and grid.steps << coarsest + 2 > min(job.max_steps, MOST_LEAPS):
+            remedy = "Raise max_steps, or use" if job.max_steps < MOST_LEAPS else "Use"
+            raise SimulationError(
+                f"The levels of multilevel cannot resolve {culprit}: with "
+                f"{grid.steps << level:,} leaps, the bias of the counts is still large beside "
+                f"their spread, and it bends sharply within that bias. {remedy} a smoother "
+                "formula, a shorter time, or auto."
+            )
+    if coarsest:
+        grid = grid.halved(coarsest)
+        firings = run_alone(Bundle(chain, grid, Starts.none(_PATHS)), rng, stop).firings
+    return grid, firings
+
+
+def _stable_grid(chain: Chain, rng: Generator, stop: Event) -> tuple[TimeGrid, Floats]:
+    """The coarsest on which Euler leaps follow every mode, and the firings on it."""
     times, steps = chain.job.times, _FEWEST_STEPS
     while True:
         grid = TimeGrid.of(chain.stops, times[-1] / steps, times)
@@ -32,7 +63,7 @@ def coarsest_step(chain: Chain, rng: Generator, stop: Event) -> tuple[float, Flo
                     break
             leap_alone(paths, step, rng, stop)
         else:
-            return times[-1] / steps, paths.firings
+            return grid, paths.firings
         if steps == _MOST_STEPS:
             raise SimulationError(
                 f"The levels of multilevel cannot converge: at time {time:.6g} the network has a "

@@ -22,9 +22,8 @@ def _column_work(problem: Problem) -> float:
 class PairsForm:
     name = "ipa"
 
-    def __init__(self, problem: Problem, step: float, mass: Floats) -> None:
-        self._problem, self._mass = problem, mass
-        self._grid = TimeGrid.of(problem.chain.stops, step, problem.job.times)
+    def __init__(self, problem: Problem, grid: TimeGrid, mass: Floats) -> None:
+        self._problem, self._grid, self._mass = problem, grid, mass
         self.pairs = int(np.clip(2 * mass.any(axis=1).sum(), _FEWEST_PAIRS, _MOST_PAIRS))
         self.step_work = (1 + 1.5 * self.pairs) * _column_work(problem)
 
@@ -39,15 +38,16 @@ class PairsForm:
 class GuidedForm:
     name, pairs = "guided", 0
 
-    def __init__(self, problem: Problem, step: float) -> None:
-        self._chain, self._step, job = problem.chain, step, problem.job
+    def __init__(self, problem: Problem, grid: TimeGrid) -> None:
+        self._chain, self._grid, job = problem.chain, grid, problem.job
         cells = len(job.outputs) * len(job.times)
         self.step_work = _column_work(problem) + len(job.thetas) * 4 * (
             cells + self._chain.channels
         )
 
     def begin(self, levels: list[int], samples: int, rng: Generator) -> list[Bundle]:
-        return [GuidedBundle(guide_for(self._chain, self._step, n), samples) for n in levels]
+        guides = (guide_for(self._chain, tuple(self._grid.counts << n)) for n in levels)
+        return [GuidedBundle(guide, samples) for guide in guides]
 
 
 def draw(
@@ -61,7 +61,7 @@ def draw(
             run_alone(sides[0], rng, stop)
         else:
             run_coupled(sides[0], sides[1], rng, stop)
-        found = [problem.completed(side.terms(), side.outputs) for side in sides]
+        found = [problem.completed(side.terms(), side.outputs, side.borne_out()) for side in sides]
         fine, *coarse = (
             np.concatenate([values, side.outputs[None, : problem.outputs.count]])
             for (values, _), side in zip(found, sides, strict=True)

@@ -14,27 +14,28 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sensdask.estimators.lockstep import Problem
 from sensdask.model.likelihood import is_flat_where_zero
 from sensdask.simulation.lockstep.bundle import Bundle, Starts
 from sensdask.simulation.lockstep.chain import Chain, Gradients
 from sensdask.simulation.lockstep.grid import TimeGrid
+from sensdask.simulation.lockstep.limits import random_state
+from sensdask.simulation.lockstep.linearity import Upstream
 from sensdask.stats.moments import Floats
 from sensdask.symbolic.derivative import KINKS, STEPS
 from sensdask.symbolic.expr import walk
 
 _FEWEST_FIRINGS = 100  # of each channel in a path
 _MOST_ADJOINTS = 2**16  # numbers, on the coarsest level
-# τ has the same mean as M²/λ. A share of that keeps a linear network's samples from being all
-# equal, which would count as no evidence.
-_SAMPLED_SHARE = 0.05
+_ROUNDING = 1e-14
 
 
 def may_guide(problem: Problem, firings: Floats) -> bool:
-    """Whether the score is valid, and no rare or abrupt thing can hide from a pilot."""
+    """Whether the score is valid, and no rare channel or abrupt rate can hide from a pilot."""
     job, chain = problem.job, problem.chain
-    formulas = [*job.outputs.values(), *(channel.propensity for channel in job.network.channels)]
+    formulas = [channel.propensity for channel in job.network.channels]
     abrupt = (n for n in walk(*formulas) if n.op in (*STEPS, *KINKS))
     size = len(job.outputs) * len(job.times) * chain.species * firings.shape[1]
     return bool(
@@ -49,6 +50,22 @@ def may_guide(problem: Problem, firings: Floats) -> bool:
     )
 
 
+def exact_cells(problem: Problem) -> NDArray[np.bool_]:
+    """By (theta, output): the bracket is 0, and no other term reads a random count."""
+    chain, outputs = problem.chain, problem.outputs
+    random = random_state(chain.dynamics)
+    exact = np.zeros_like(outputs.certain)
+    for n, output in enumerate(problem.job.outputs.values()):
+        upstream = Upstream(chain.dynamics, output)
+        exact[:, n] = upstream.is_linear
+        for entry in chain.entries:
+            if entry.channel in upstream.channels and entry.slope.symbols & random:
+                exact[entry.theta, n] = False
+    for cell, term in zip(outputs.direct_cells, outputs.recorded[outputs.count :], strict=True):
+        exact[cell] &= random.isdisjoint(term.symbols)
+    return exact
+
+
 @dataclass(frozen=True)
 class Guide:
     chain: Chain
@@ -56,12 +73,14 @@ class Guide:
     centres: Floats  # (step, species, 1): the counts after each step, before any event
     outputs: Floats  # (output, time, 1): at the noiseless path
     adjoints: Floats  # (step, cell, species): the gradient of v there
+    is_linear: NDArray[np.bool_]  # by output: v leaves nothing out
 
 
 @lru_cache(16)
-def guide_for(chain: Chain, coarsest_step: float, level: int) -> Guide:
+def guide_for(chain: Chain, counts: tuple[int, ...]) -> Guide:
+    """For the grid with those counts of steps."""
     job, size = chain.job, chain.species
-    grid = TimeGrid.of(chain.stops, coarsest_step, job.times).halved(level)
+    grid = TimeGrid(chain.stops, np.array(counts), job.times)
     gradients = Gradients(chain, [chain.dynamics.with_numbers(f) for f in job.outputs.values()])
     state, count = chain.start(1), len(job.outputs)
     states, centres = np.empty((len(state), grid.steps)), np.empty((grid.steps, size, 1))
@@ -85,7 +104,8 @@ def guide_for(chain: Chain, coarsest_step: float, level: int) -> Guide:
         adjoints.append(adjoint.reshape(-1, size))
         jacobian = chain.jacobians(states[:, step, None], grid.begins[step])[0]
         adjoint = adjoint + grid.spans[step] * adjoint @ jacobian
-    return Guide(chain, grid, centres, np.nan_to_num(outputs), np.array(adjoints[::-1]))
+    linear = np.array([Upstream(chain.dynamics, f).is_linear for f in job.outputs.values()])
+    return Guide(chain, grid, centres, np.nan_to_num(outputs), np.array(adjoints[::-1]), linear)
 
 
 def _through_events(chain: Chain, state: Floats, time: float) -> Floats:
@@ -110,6 +130,8 @@ class GuidedBundle(Bundle):
         thetas, cells = len(guide.chain.job.thetas), guide.adjoints.shape[1]
         self._guide, self._score = guide, np.zeros((thetas, 1, samples))
         self._value, self._terms = np.zeros((cells, samples)), np.zeros((thetas, cells, samples))
+        self._departed = np.zeros((cells, samples), bool)  # from what the guide foresaw
+        self._size = np.zeros((cells, 1))  # of the numbers that were rounded to give the value
 
     def leap(self, step: int, counts: Floats) -> None:
         chain, guide, span = self.chain, self._guide, self.grid.spans[step]
@@ -118,20 +140,29 @@ class GuidedBundle(Bundle):
         relative = surprise / np.maximum(self.rates, 1e-300)
         weights = guide.adjoints[step] @ chain.changes
         self._score += (slopes * relative).sum(axis=1, keepdims=True)
-        exposure = (1 - _SAMPLED_SHARE) * span + _SAMPLED_SHARE * surprise * relative
-        self._terms += weights @ (slopes * exposure)
+        self._terms += span * weights @ slopes
 
         ends = self.state[: chain.species] + chain.changes @ counts
         value = guide.adjoints[step] @ (ends - guide.centres[step])
+        size = np.abs(guide.adjoints[step]) @ ends.max(axis=1, keepdims=True)
         self.move(step, counts)
         carried = value
         if (slot := self.grid.slot_after.get(step)) is not None:
             ended = slice(slot, None, len(chain.job.times))
             value[ended] = self.outputs[: len(guide.outputs), slot] - guide.outputs[:, slot]
+            size[ended] += np.abs(guide.outputs[:, slot])
             carried = value.copy()
             carried[ended] = 0.0
-        self._terms += self._score * (value - self._value - weights @ surprise)
-        self._value = carried
+        bracket = value - self._value - weights @ surprise
+        departs = np.abs(bracket) > _ROUNDING * (size + self._size)
+        self._terms += self._score * (bracket * departs)
+        self._departed |= departs
+        self._value, self._size = carried, size
+
+    def borne_out(self) -> NDArray[np.bool_]:
+        """The guide's own terms are no evidence, unless they are all there is."""
+        departed = self._departed.reshape(*self._guide.outputs.shape[:2], -1)
+        return departed | self._guide.is_linear[:, None, None]
 
     def terms(self) -> Floats:
         return self._terms.reshape(len(self._terms), *self._guide.outputs.shape[:2], -1)

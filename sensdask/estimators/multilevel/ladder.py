@@ -2,7 +2,7 @@
 
 Level l has 2^l times the steps of level 0. Its correction Y_l is its estimate less that of level
 l - 1. At first order the corrections halve, so all that follow the last add up to it once more.
-Arrays are by (row, output, time), where the last row is the output itself and steers nothing.
+Arrays are by (row, output, time), where the last row is the output itself.
 """
 
 from dataclasses import dataclass
@@ -16,6 +16,7 @@ from sensdask.estimators.multilevel.coupling import Drawn
 from sensdask.stats.moments import Floats, Moments
 from sensdask.stats.reliability import FEWEST_EFFECTIVE_TO_STOP
 
+ROUNDING = 1e-11  # of an estimate, over all the leaps of a path
 _CLEAR = 3.0  # standard errors
 _MOST_DEPARTURE = 0.25  # of twice a correction from the one before, for the order to hold
 _SLOWEST_DECAY = 1.2  # of the corrections, from level to level
@@ -31,12 +32,14 @@ class Rung:
     correction: Moments
     below: Moments  # the level below, alone
     estimate: Floats
+    evidence: Floats  # the share of samples that hold any, for the thetas
 
     @classmethod
     def of(cls, drawn: Drawn) -> Self:
         correction = drawn.fine - drawn.coarse
-        correction[np.abs(correction) < 1e-11 * np.abs(drawn.fine)] = 0.0  # rounding
-        return cls(Moments.of(correction), Moments.of(drawn.coarse), drawn.fine.mean(axis=-1))
+        correction[np.abs(correction) < ROUNDING * np.abs(drawn.fine)] = 0.0
+        estimate, evidence = drawn.fine.mean(axis=-1), drawn.evidence.mean(axis=-1)
+        return cls(Moments.of(correction), Moments.of(drawn.coarse), estimate, evidence)
 
 
 class Ladder:
@@ -50,6 +53,8 @@ class Ladder:
         own = rungs[self.coarsest :]
         self.means = np.array([own[0].below.mean, *(rung.correction.mean for rung in own)])
         self.weights = self._weights(len(self.means))
+        # By cell, the level with the largest part in the estimate.
+        self.bearers = (self.means**2 + variances).argmax(axis=0)
 
         # The noise of the bias estimate counts twice towards the tolerance: in it, and beside it.
         errors = variances * (1 + 2 * (self.bias_weights / self.weights) ** 2)
@@ -105,6 +110,12 @@ class Ladder:
         weights[-1] = np.where(self.extrapolated, 1.0, _rest_of_series(before, last))
         weights[-2] = np.where(self.extrapolated, -0.5, np.where(opposed, -0.125, 0.125))
         return weights
+
+    @property
+    def is_irregular(self) -> NDArray[np.bool_]:
+        """Where corrections stand out from the noise and do not halve, so `bias` is a guess."""
+        before, last = (rung.correction for rung in self._rungs[-2:])
+        return ~self.extrapolated & (_is_clear(before) | _is_clear(last))
 
     @property
     def diverges(self) -> NDArray[np.bool_]:

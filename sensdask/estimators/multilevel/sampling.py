@@ -3,6 +3,7 @@
 Each sample draws its level l with chance p_l, and is Σ_j m_j + (Y_l - m_l) / p_l, where m are the
 pilot's means. It has the mean of the whole ladder and the variance of a fixed allocation. But such
 samples are independent and alike, so they merge, stop and are judged as those of any method.
+Only the level that bears an estimate gives evidence for it: a correction says nothing of the rest.
 """
 
 from threading import Event
@@ -13,8 +14,10 @@ from numpy.random import SeedSequence, default_rng
 from sensdask.estimators.guided.blas import one_thread
 from sensdask.estimators.multilevel.coupling import Form
 from sensdask.estimators.multilevel.forms import GuidedForm, PairsForm, draw
+from sensdask.estimators.multilevel.ladder import ROUNDING
 from sensdask.estimators.multilevel.tuning import problem_of, tune
 from sensdask.simulation.job import Job
+from sensdask.simulation.lockstep.grid import TimeGrid
 from sensdask.stats.moments import Moments
 from sensdask.stats.tally import Tally
 from sensdask.stats.tuning import Tuning
@@ -29,13 +32,17 @@ def prepare(job: Job, seed: SeedSequence, stop: Event) -> Tuning:
 
 def sample(job: Job, tuning: Tuning, samples: int, seed: SeedSequence, stop: Event) -> Tally:
     problem, arrays, rng = problem_of(job), tuning.arrays, default_rng(seed)
-    step, shares, means = float(arrays["step"]), arrays["shares"], arrays["means"]
+    shares, means = arrays["shares"], arrays["means"]
+    grid = TimeGrid(problem.chain.stops, arrays["counts"].astype(np.int64), job.times)
     is_guided = tuning.choices[0] == GuidedForm.name
     form: Form = (
-        GuidedForm(problem, step) if is_guided else PairsForm(problem, step, arrays["mass"])
+        GuidedForm(problem, grid) if is_guided else PairsForm(problem, grid, arrays["mass"])
     )
     rungs = np.searchsorted(shares.cumsum()[:-1], rng.random(samples))
     centres = (arrays["weights"] * means).sum(axis=1)[..., None]
+    centres[1] += np.copysign(
+        ROUNDING * centres[0], centres[1]
+    )  # all the error, if leaps are exact
     tallies = []
     for rung, count in zip(*np.unique(rungs, return_counts=True), strict=True):
         level = int(arrays["levels"][rung])
@@ -43,8 +50,9 @@ def sample(job: Job, tuning: Tuning, samples: int, seed: SeedSequence, stop: Eve
             drawn = draw(problem, form, [level, level - 1][: 1 + bool(rung)], count, rng, stop)
         surprise = (drawn.fine - drawn.coarse - means[rung, ..., None]) / shares[rung]
         value, bias = centres + arrays["weights"][:, rung, ..., None] * surprise
+        evidence = drawn.evidence.sum(axis=-1) * (arrays["bearers"] == rung)
         moments = {
-            "sensitivity": Moments.of(value[:-1]).resting_on(drawn.evidence.sum(axis=-1)),
+            "sensitivity": Moments.of(value[:-1]).resting_on(evidence),
             "bias": Moments.of(bias[:-1]),
             "expectation": Moments.of(value[-1]),
             "expectation_bias": Moments.of(bias[-1]),

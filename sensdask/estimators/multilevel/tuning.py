@@ -15,22 +15,23 @@ from numpy.random import Generator
 
 from sensdask.errors import SimulationError, ThetaError
 from sensdask.estimators.lockstep import Problem, placement, unseen_routes
-from sensdask.estimators.multilevel.base import coarsest_step
+from sensdask.estimators.multilevel.base import MOST_LEAPS, coarsest_grid
 from sensdask.estimators.multilevel.coupling import Form, run_alone
+from sensdask.estimators.multilevel.crossings import unseen_crossings
 from sensdask.estimators.multilevel.forms import GuidedForm, PairsForm, draw
-from sensdask.estimators.multilevel.guide import may_guide
+from sensdask.estimators.multilevel.guide import exact_cells, may_guide
 from sensdask.estimators.multilevel.ladder import Ladder, Rung
+from sensdask.estimators.rare import joined
 from sensdask.estimators.settings import SETTINGS
 from sensdask.simulation.job import JOBS_CACHED, Job
 from sensdask.simulation.lockstep.bundle import Bundle, Starts
-from sensdask.simulation.lockstep.grid import TimeGrid
 from sensdask.stats.tuning import Tuning
 
 _FIRST_STAGE, _GROWTH = 4096, 4  # in samples
 _FEWEST_IN_BLOCK, _BLOCK_WORK, _BLOCK_VALUES = 1024, 1e9, 2**22
 _STEP_OVERHEAD = 5e4  # the work of Python in a leap, however few the paths
 _FEWEST_IN_PILOT = 48
-_MOST_STEPS = 2**16
+_EVIDENCE = 0.03  # as a relative variance: what the evidence needed costs, beside an error of 1%
 _BIAS_OF_STDERR = 0.5
 # However small the noise, the first stage seeks no less bias than this share of the estimate, or
 # than its part of that while paths are shorter than these steps.
@@ -45,13 +46,7 @@ def problem_of(job: Job) -> Problem:
 def tune(problem: Problem, rng: Generator, stop: Event) -> Tuning:
     job, chain = problem.job, problem.chain
     pilot_paths = job.settings.get("pilot_paths", SETTINGS["pilot_paths"].default)
-    step, firings = coarsest_step(chain, rng, stop)
-    grid = TimeGrid.of(chain.stops, step, job.times)
-    if 4 * grid.steps > job.max_steps:
-        raise SimulationError(
-            f"Method multilevel needs paths of at least {4 * grid.steps:,} leaps here, which is "
-            f"past the step limit, max_steps = {job.max_steps:,}. Raise max_steps."
-        )
+    grid, firings = coarsest_grid(chain, rng, stop)
 
     def walk(starts: Starts) -> Bundle:
         return run_alone(Bundle(chain, grid.halved(1), starts, 1), rng, stop)
@@ -62,8 +57,8 @@ def tune(problem: Problem, rng: Generator, stop: Event) -> Tuning:
         return Rung.of(draw(problem, form, [level, level - 1], samples, rng, stop))
 
     mass = placement(problem, grid, walk, rng)
-    forms: list[Form] = [PairsForm(problem, step, mass)]
-    forms += [GuidedForm(problem, step)] if may_guide(problem, firings) else []
+    forms: list[Form] = [PairsForm(problem, grid, mass)]
+    forms += [GuidedForm(problem, grid)] if may_guide(problem, firings) else []
     form, second = _cheapest({form: measure(form, 2) for form in forms})
     samples = max(_FIRST_STAGE, _GROWTH * job.drawn)
     rungs = [measure(form, 1), second]
@@ -78,33 +73,42 @@ def tune(problem: Problem, rng: Generator, stop: Event) -> Tuning:
     )
     size = max(2 ** int(math.log2(max(size, 1))), _FEWEST_IN_BLOCK)
     arrays = {
-        "step": np.array(step),
+        "counts": grid.counts.astype(float),
         "levels": np.arange(ladder.coarsest, ladder.finest + 1.0),
         "shares": ladder.shares,
         "means": ladder.means,
         "weights": np.array([ladder.weights, ladder.bias_weights]),
+        "bearers": ladder.bearers[:-1].astype(float),
         "mass": mass,
     }
+    unseen = joined(
+        unseen_routes(problem, grid, firings, walk, rng),
+        unseen_crossings(problem, grid, mass, form.pairs, rng, stop),
+    )
+    certain = problem.outputs.certain
     return Tuning(
         size,
-        problem.outputs.certain,
+        certain | exact_cells(problem) if isinstance(form, GuidedForm) else certain,
         arrays,
         (form.name,) * len(job.thetas),
-        unseen_routes(problem, grid, firings, walk, rng),
+        unseen,
         until=job.drawn + math.ceil((samples - job.drawn) / size) * size,
         next_stage=job.stage + 1,
     )
 
 
 def _cheapest(pilots: dict[Form, Rung]) -> tuple[Form, Rung]:
-    """By the work that the least precise estimate would take."""
+    """By the work that the least precise estimate would take, or the one with least evidence."""
     rungs = list(pilots.values())
     sizes = np.min([rung.below.mean**2 + 9 * rung.below.stderr**2 for rung in rungs], axis=0)
+    has_evidence = np.any([rung.evidence > 0 for rung in rungs], axis=0)
 
     def cost(form: Form) -> float:
-        variance = pilots[form].below.variance + 8 * pilots[form].correction.variance
-        relative = (variance / np.where(sizes > 0, sizes, np.inf))[:-1]
-        return form.step_work * float(np.nan_to_num(relative, nan=np.inf).max())
+        pilot = pilots[form]
+        variance = pilot.below.variance + 8 * pilot.correction.variance
+        relative = np.nan_to_num(variance / np.where(sizes > 0, sizes, np.inf), nan=np.inf)[:-1]
+        wait = _EVIDENCE / np.where(has_evidence, np.maximum(pilot.evidence, 1e-9), 1.0)
+        return form.step_work * float(np.maximum(relative, wait).max())
 
     best = min(pilots, key=cost)
     return best, pilots[best]
@@ -113,7 +117,10 @@ def _cheapest(pilots: dict[Form, Rung]) -> tuple[Form, Rung]:
 def _climb(
     job: Job, rungs: list[Rung], measure: Callable[[int], Rung], steps: int, samples: int
 ) -> Ladder:
-    """Add levels until the bias is small enough, or their paths would be too long."""
+    """Add levels until the bias is small enough, or their paths would be too long.
+
+    The output's own bias need not be small, but its estimate must be sound.
+    """
     while True:
         ladder = Ladder(rungs, samples)
         least = (
@@ -123,19 +130,21 @@ def _climb(
             _BIAS_OF_STDERR * np.sqrt(ladder.variance / samples),
             least * np.abs(rungs[-1].estimate),
         )
-        too_biased = (ladder.bias > allowed)[:-1]
+        too_biased = ladder.bias > allowed
+        too_biased[-1] &= ladder.is_irregular[-1]
         if not too_biased.any():
             return ladder
-        if steps << ladder.finest + 1 > min(job.max_steps, _MOST_STEPS):
+        if steps << ladder.finest + 1 > min(job.max_steps, MOST_LEAPS):
             break
         rungs.append(measure(ladder.finest + 1))
-    for theta, output, time in np.argwhere(too_biased & ladder.diverges[:-1])[:1]:
-        remedy = "Raise max_steps, or shorten" if job.max_steps < _MOST_STEPS else "Shorten"
-        raise ThetaError(
-            f"The levels of multilevel do not converge for d {list(job.outputs)[output]} / d "
-            f"{job.thetas[theta]} at time {job.times[time]:g}: with {steps << ladder.finest:,} "
-            f"leaps, halving the step still changes it as much as before. {remedy} the time, or "
-            "use auto.",
-            [job.thetas[theta]],
+    for row, output, time in np.argwhere(too_biased & ladder.diverges)[:1]:
+        name, thetas = list(job.outputs)[output], job.thetas[row : row + 1]
+        what = f"d {name} / d {thetas[0]}" if thetas else f"the mean of {name}"
+        remedy = "Raise max_steps, or shorten" if job.max_steps < MOST_LEAPS else "Shorten"
+        message = (
+            f"The levels of multilevel do not converge for {what} at time {job.times[time]:g}: "
+            f"with {steps << ladder.finest:,} leaps, halving the step still changes it as much as "
+            f"before. {remedy} the time, or use auto."
         )
+        raise ThetaError(message, list(thetas)) if thetas else SimulationError(message)
     return ladder

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sensdask.model.network import started_species
 from sensdask.simulation.faults import check_outputs
@@ -69,7 +70,7 @@ class Bundle:
         self.chain, self.grid, self.starts = chain, grid, starts
         job, samples, pairs = chain.job, starts.samples, len(starts.number)
         self.first, self.second = slice(samples, None, 2), slice(samples + 1, None, 2)
-        self._main_of = starts.number // max(pairs // samples, 1)
+        self.main_of = starts.number // max(pairs // samples, 1)
         step = (starts.position * 2**level).astype(int)
         self._weight = starts.weight * grid.spans[step] * 2**level
         self._fired_before = np.searchsorted(step, np.arange(grid.steps + 1))
@@ -78,7 +79,8 @@ class Bundle:
         self.state = self._all[:, :samples]
 
         self.outputs = np.zeros((chain.recorded_count, len(job.times), samples))
-        self.differences = np.zeros((len(job.outputs), len(job.times), pairs))
+        self.recorded_differences = np.zeros((chain.recorded_count, len(job.times), pairs))
+        self.differences = self.recorded_differences[: len(job.outputs)]
         self.weights = np.zeros((len(job.thetas), pairs))  # of each pair's difference
         self.rate_weights = np.zeros(pairs)  # the same with the channel's rate for its slope
         self.firings = np.zeros((chain.channels, grid.steps))  # expected of a main path
@@ -91,7 +93,7 @@ class Bundle:
         """Of the step's Poisson counts. A pair has those in common, and then the surplus."""
         samples, begun = self.starts.samples, self._begun_by[step]
         if begun > self._begun:
-            sources = np.repeat(self._main_of[self._begun : begun], 2)
+            sources = np.repeat(self.main_of[self._begun : begun], 2)
             self._all[:, samples + 2 * self._begun : samples + 2 * begun] = self._all[:, sources]
         self._begun, self.state = begun, self._all[:, : samples + 2 * begun]
         self.rates = self.chain.rates(self.state, self.grid.begins[step])
@@ -151,7 +153,12 @@ class Bundle:
             check_outputs(chain.job, own)
             slot = grid.slot_after[step]
             self.outputs[:, slot] = main
-            self.differences[:, slot, : self._begun] = own[:, self.second] - own[:, self.first]
+            apart = values[:, self.second] - values[:, self.first]
+            self.recorded_differences[:, slot, : self._begun] = apart
+
+    def borne_out(self) -> NDArray[np.bool_] | bool:
+        """Where `terms` that are not 0 hold evidence, by (output, time, sample)."""
+        return True
 
     def terms(self) -> Floats:
         """The pairs' part of each sample, by (theta, output, time, sample)."""

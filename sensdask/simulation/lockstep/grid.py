@@ -13,7 +13,7 @@ class TimeGrid:
     """Equal steps between each two `stops`: observations, timed events and turns of rates."""
 
     def __init__(self, stops: Floats, counts: IntList, times: Sequence[float]) -> None:
-        self._stops, self._counts, self._times = stops, counts, times
+        self._stops, self.counts, self._times = stops, counts, times
         self.steps, ends = int(counts.sum()), counts.cumsum()
         self.spans = np.repeat(np.diff(stops) / counts, counts)
         taken = np.arange(self.steps) - np.repeat(ends - counts, counts)
@@ -29,4 +29,4 @@ class TimeGrid:
         return cls(stops, counts.astype(np.int64), times)
 
     def halved(self, times: int) -> "TimeGrid":
-        return TimeGrid(self._stops, self._counts << times, self._times)
+        return TimeGrid(self._stops, self.counts << times, self._times)

@@ -1,0 +1,59 @@
+"""Thresholds in an output that a run's paths may never cross, or its pairs never straddle.
+
+At large counts a pair is a tiny part of the spread wide. So a threshold that half of the paths
+cross can still be missed by every pair, although it makes most of the sensitivity.
+"""
+
+from threading import Event
+
+import numpy as np
+from numpy.random import Generator
+
+from sensdask.estimators.lockstep import Problem
+from sensdask.estimators.multilevel.coupling import run_alone
+from sensdask.estimators.thresholds import CHANCES, Approach, conditions_of, state_read
+from sensdask.simulation.lockstep.bundle import Bundle
+from sensdask.simulation.lockstep.chain import Chain
+from sensdask.simulation.lockstep.grid import TimeGrid
+from sensdask.stats.moments import Floats
+from sensdask.stats.unseen import Unseen
+from sensdask.symbolic.algebra import evaluate, sub
+from sensdask.symbolic.expr import symbol
+
+_PATHS, _PAIRS = 256, 4
+
+
+def unseen_crossings(
+    problem: Problem, grid: TimeGrid, mass: Floats, pairs: int, rng: Generator, stop: Event
+) -> dict[str, Unseen]:
+    """For a tuning whose samples have that many `pairs`, or else use the score."""
+    job, chain, count = problem.job, problem.chain, problem.outputs.count
+    if not (conditions := conditions_of(job)):
+        return {}
+    names = state_read(job, conditions)
+    recorded = [*job.outputs.values(), *map(symbol, names)]
+    chain = Chain(job, chain.dynamics, recorded, chain.entries, chain.who, whole_counts=True)
+    starts = problem.starts(grid, mass, _PATHS, _PAIRS, rng)
+    bundle = run_alone(Bundle(chain, grid.halved(1), starts, 1), rng, stop)
+    state = dict(zip(names, bundle.outputs[count:], strict=True))
+    first = bundle.outputs[count:, :, bundle.main_of]
+    ends = np.stack([first, first + bundle.recorded_differences[count:]], axis=1)
+    values = {**job.network.parameters, **dict(zip(names, ends, strict=True))}
+
+    in_mean = np.zeros((len(CHANCES), count, len(job.times)))
+    in_slopes = np.zeros((len(CHANCES), len(job.thetas), *in_mean.shape[1:]))
+    for n, condition in conditions:
+        approach = Approach(job, n, condition, state)
+        in_mean[:, n] += approach.parts(CHANCES[:, None]) * approach.is_rare
+        gaps = evaluate(sub(*condition.args), values, np.array(job.times)[:, None])
+        with np.errstate(all="ignore"):
+            # By (time, pair): the relative change that the pair makes in the chance of a crossing.
+            widths = (gaps[1] - gaps[0]) * (approach.distance / approach.spread)[:, None]
+        widths = np.nan_to_num(widths, posinf=0.0, neginf=0.0) / _PATHS
+        slopes = np.abs(bundle.weights @ widths.T) + np.sqrt(bundle.weights**2 @ widths.T**2)
+        # Of the crossings, the share that a sample would show.
+        shown = (bundle.weights != 0) @ np.abs(widths.T) * pairs / _PAIRS if pairs else 1.0
+        chances = CHANCES[:, None, None] / np.clip(shown, CHANCES[-1], 1.0)
+        in_slopes[:, :, n] += approach.parts(chances) * slopes
+    in_slopes[:, ~problem.outputs.influenced] = 0.0
+    return {"expectation": Unseen(CHANCES, in_mean), "sensitivity": Unseen(CHANCES, in_slopes)}
