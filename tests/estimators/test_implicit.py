@@ -58,6 +58,17 @@ def test_fast_binding_against_its_rate_equations(theta):
     assert found.stderr.item() < 0.02 * abs(truth)
 
 
+def test_what_the_control_variate_predicts_is_evidence_only_in_a_linear_network():
+    """Hardly any added molecule lasts for ten lifetimes."""
+    model = "=> X; 1000\n X => ; {}\n X = 100"
+
+    def evidence(law):
+        found = run(model.format(law), "tauipa", "X", 1, "init(X)", samples=500, **LEAPS)
+        return found.sensitivity.nonzero.item()
+
+    assert evidence("10*X + X^2/1000") < 10 and evidence("10*X") == 500
+
+
 def test_a_slow_switch_of_one_molecule_beside_fast_exchange():
     model = "G => H; a*G\n => A; 1e4*H\n A => B; 1e4*A\n B => A; 1e4*B\n G=1; H=0; A=0; B=0; a=1"
     found = run(model, "tauipa", "A", 1, "a", samples=3000, **LEAPS).sensitivity

@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 import xarray as xr
 from scipy.integrate import solve_ivp
+from scipy.linalg import expm
+from scipy.stats import gamma, poisson
 
 import sensdask as sd
 from sensdask.estimators.lockstep import period_edges
@@ -15,11 +17,13 @@ from sensdask.estimators.multilevel.forms import GuidedForm, PairsForm, draw
 from sensdask.estimators.multilevel.tuning import problem_of
 from sensdask.simulation.lockstep.grid import TimeGrid
 from sensdask.stats.moments import Moments
+from sensdask.stats.reliability import is_reliable
 from tests.direct import assert_agrees, job_for, run, run_job
 
 FOLDER = Path(__file__).parents[1] / "cases"
 LARGE = json.loads((FOLDER / "large" / "expected.json").read_text())
 DIMERS = "=> X; k\n 2 X => ; c*X*(X - 1)\n X = 2000; k = 10000; c = 0.0001"
+BIRTHS = "=> X; k\n X => ; g*X\n X = 0; g = 1; k = {}"  # X is Poisson
 
 
 @pytest.fixture
@@ -161,6 +165,120 @@ def test_a_rare_route_is_in_the_error_of_the_mean(sweep):
     assert_meets(results, 2)
 
 
+def judged(model, outputs, times, thetas, samples, **settings):
+    """The tally, where it is reliable, and the whole error of its mean."""
+    job = job_for(model, "multilevel", outputs, times, thetas, **settings)
+    tuning, tally = run_job(job, samples)
+    parts = tally.bias_size("expectation_bias"), tuning.missed("expectation", tally.expectation)
+    error = np.hypot(tally.expectation.stderr, np.hypot(*parts))
+    return tally, is_reliable(tally.sensitivity, tuning), error
+
+
+def poisson_mean(output, k, time):
+    counts = np.arange(2 * k)
+    return output(counts) @ poisson.pmf(counts[:, None], -k * np.expm1(-np.atleast_1d(time)))
+
+
+def test_a_threshold_at_a_million_molecules(sweep):
+    results = sweep(BIRTHS.format(1e6), outputs="X > 865000", times=2, theta="k", rtol=0.2)
+    mean = -1e6 * np.expm1(-2)
+    assert_meets(results, poisson.pmf(865000, mean) * mean / 1e6, 0.2)
+    error = results.expectation_stderr.item()
+    assert abs(results.expectation.item() - poisson.sf(865000, mean)) < 4 * error < 0.15
+
+
+@pytest.mark.parametrize(
+    ("text", "output", "times"),
+    [
+        ("X < 8600", lambda x: x < 8600, [1.95, 2]),
+        ("(X - 8500)*(X - 8650) < 0", lambda x: (x > 8500) & (x < 8650), 2),
+        ("max(8650 - X, 0)", lambda x: np.maximum(8650 - x, 0), 2),
+        ("1/(1 + exp((X - 8650)/5))", lambda x: (1 - np.tanh((x - 8650) / 10)) / 2, 2),
+    ],
+)
+def test_outputs_that_bend_within_the_bias_of_coarse_levels(text, output, times):
+    tally, reliable, error = judged(BIRTHS.format(1e4), text, times, "k", 8192, max_steps=1024)
+    mean = poisson_mean(output, 10_000, times)
+    slope = (poisson_mean(output, 10_001, times) - poisson_mean(output, 9_999, times)) / 2
+    assert (np.abs(tally.expectation.mean - mean) < 4 * error).all() and (error < mean / 10).all()
+    assert_agrees(tally.sensitivity, slope, truth_stderr=tally.bias_size(), power=0.9)
+    assert reliable.all()
+
+
+def test_a_threshold_that_an_event_reads():
+    model = BIRTHS.format(1e4) + "\n species Y = 0\n at (time >= 2): Y = piecewise(1, X < 8650, 0)"
+    tally, _, error = judged(model, "Y", 2.1, "k", 12288, max_steps=1024)
+    assert abs(tally.expectation.mean - poisson.cdf(8649, -1e4 * np.expm1(-2))) < 4 * error < 0.15
+
+
+def test_a_kink_in_a_rate_that_coarse_levels_never_reach():
+    """Late on, X is e^t times a Gamma(10,000) number, but for a noise of 1 in 1,000."""
+    model = "X => 2 X; X\n => Y; k*max(X - 1.35e6, 0)\n X = 10000; Y = 0; k = 1"
+    tally, _, error = judged(model, "Y", 5, "k", 1024, max_steps=2048)
+    end = np.exp(5) * gamma.ppf((np.arange(1000) + 0.5) / 1000, 10_000)
+    truth = np.mean(end - 1.35e6 - 1.35e6 * np.log(end / 1.35e6))
+    assert abs(tally.expectation.mean - truth) < 4 * error < truth / 4
+
+
+def test_outputs_that_are_smooth_or_far_from_their_bend_need_no_fine_levels():
+    job = job_for(BIRTHS.format(1e9), "multilevel", ["X > 10", "log(X)"], 2, "k", max_steps=512)
+    tally = run_job(job, 1024)[1]
+    assert tally.expectation.mean[0] == 1
+    assert tally.sensitivity.mean[0, 1] == pytest.approx(1e-9, rel=1e-3)
+
+
+@pytest.mark.parametrize(("theta", "threshold"), [("k", 980), ("init(X)", 930)])
+def test_a_threshold_that_paths_do_not_cross_or_pairs_do_not_straddle(theta, threshold):
+    job = job_for(BIRTHS.format(1e3), "multilevel", f"X + 1e6*(X > {threshold})", 2, theta)
+    tuning, blind = run_job(job, 1)[0], Moments.of(np.zeros((1, 1, 256)))  # a run that saw none
+    mean = -1e3 * np.expm1(-2)
+    part = 1e6 * poisson.pmf(threshold, mean) * (mean / 1e3 if theta == "k" else np.exp(-2))
+    assert tuning.missed("sensitivity", blind) > part / 4
+    if theta == "k":
+        assert tuning.missed("expectation", blind) > 1e6 * poisson.sf(980, mean) / 4
+
+
+def test_the_mean_has_levels_enough_for_an_honest_error():
+    """The sensitivity is exact on the coarsest level, where the mean is far too small."""
+    model = "X => 2 X; X\n => Y; k\n X = 1000; Y = 0; k = 1000"
+    tally, _, error = judged(model, "X + Y", 20, "k", 256)
+    assert abs(tally.expectation.mean - 1000 * np.exp(20)) < 4 * error < 200 * np.exp(20)
+
+
+def test_an_exact_estimate_has_no_noise_and_an_honest_bias():
+    """At some of these times, the errors of two orders cancel in the last corrections."""
+    model = "=> A; k\n A => B; A\n B => C; 2*B\n C => A; C\n A => ; A/10\n A=1e7; B=0; C=0; k=1e6"
+    rates = np.array([[-1.1, 0, 1, 1], [1, -2, 0, 0], [0, 2, -1, 0], [0, 0, 0, 0]])
+    for time in np.linspace(3, 4.5, 16):
+        tally, reliable, _ = judged(model, "C", time, "k", 256)
+        error = tally.sensitivity.mean - expm(rates * time)[2, 3]
+        assert reliable.all() and tally.sensitivity.stderr < 1e-12
+        assert abs(error) < 2 * tally.bias_size() < 0.01
+
+
+def test_the_terms_of_the_guide_are_no_evidence():
+    """They are all there is until a path crosses the threshold."""
+    job = job_for(BIRTHS.format(1e4), "multilevel", ["X + (X > 2e4)", "X"], 2, "g")
+    problem, forms = forms_of(job, 0.25)
+    drawn = draw(problem, forms["guided"], [0], 100, np.random.default_rng(1), Event())
+    assert drawn.fine[0].all() and drawn.evidence.sum(axis=-1).ravel().tolist() == [0, 100]
+
+
+@pytest.mark.parametrize("method", ["multilevel", "implicit"])
+@pytest.mark.parametrize(("output", "theta", "part"), [("X", "g", 26.4), ("X + c*B", "c", 100)])
+def test_a_rare_burst_that_theta_acts_on(method, output, theta, part):
+    model = """
+        => X; 100
+        => 1000000 X + 1000000 B; 1e-4
+        X => ; g*X
+        X = 0; B = 0; g = 1; c = 1
+    """
+    leaps = {"scheme": "implicit", "tau_max": 0.05} if method == "implicit" else {}
+    job = job_for(model, "tauipa" if leaps else method, output, 1, theta, **leaps)
+    tuning, tally = run_job(job, 256)
+    assert tuning.missed("sensitivity", tally.sensitivity) > part / 2
+
+
 @pytest.mark.parametrize(
     ("model", "keywords", "message"),
     [
@@ -168,6 +286,7 @@ def test_a_rare_route_is_in_the_error_of_the_mean(sweep):
         (FOLDER / "large" / "stiff_isomers.ant", {}, 'cannot converge.*stiff.*"implicit"'),
         (FOLDER / "large" / "growth.ant", {"times": 20, "max_steps": 300}, "do not converge"),
         ("make: => X; exp(-k*(time - X)^2)\n X = 0; k = 1", {}, "make varies with time"),
+        (DIMERS, {"outputs": "X > 6700", "max_steps": 64}, "resolve output X > 6700.*max_steps"),
         (DIMERS + "\n cull: at (X > 5000): X = 0", {}, "event cull"),
         ("make: => X; piecewise(k, X < 5000, 0)\n X = 0; k = 1e4", {}, "make.*threshold in X"),
     ],

@@ -1,6 +1,7 @@
 """The coarsest level: the longest step that follows the network and resolves the outputs."""
 
 from threading import Event
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -12,6 +13,8 @@ from sensdask.simulation.lockstep.bundle import Bundle, Starts
 from sensdask.simulation.lockstep.chain import Chain
 from sensdask.simulation.lockstep.grid import TimeGrid
 from sensdask.stats.moments import Floats
+from sensdask.symbolic.derivative import KINKS, STEPS
+from sensdask.symbolic.expr import walk
 
 MOST_LEAPS = 2**16  # on the finest level
 _FEWEST_STEPS, _MOST_STEPS = 8, 2**13
@@ -19,8 +22,13 @@ _MOST_CHANGE = 0.5  # a step times the largest eigenvalue of the Jacobian
 _PATHS, _JUDGED_PATHS, _JUDGED_STEPS = 32, 4, 64
 
 
-def coarsest_grid(chain: Chain, rng: Generator, stop: Event) -> tuple[TimeGrid, Floats]:
-    """The grid, and the firings that a path expects on it by (channel, step)."""
+class Base(NamedTuple):
+    grid: TimeGrid
+    firings: Floats  # that a path expects, by (channel, step)
+    is_abrupt: bool  # an output may change sharply, so a correction may be rare and large
+
+
+def coarsest_level(chain: Chain, rng: Generator, stop: Event) -> Base:
     job, resolution = chain.job, Resolution(chain)
     grid, firings = _stable_grid(chain, rng, stop)
     if 4 * grid.steps > job.max_steps:
@@ -35,17 +43,18 @@ def coarsest_grid(chain: Chain, rng: Generator, stop: Event) -> tuple[TimeGrid, 
         level += 1
         coarsest = level if culprit else coarsest
         if culprit and grid.steps << coarsest + 2 > min(job.max_steps, MOST_LEAPS):
-            remedy = "Raise max_steps, or use" if job.max_steps < MOST_LEAPS else "Use"
+            remedy = "Raise max_steps, smooth" if job.max_steps < MOST_LEAPS else "Smooth"
             raise SimulationError(
-                f"The levels of multilevel cannot resolve {culprit}: with "
-                f"{grid.steps << level:,} leaps, the bias of the counts is still large beside "
-                f"their spread, and it bends sharply within that bias. {remedy} a smoother "
-                "formula, a shorter time, or auto."
+                f"The levels of multilevel cannot resolve {culprit}. It bends sharply within the "
+                "bias of the counts, and to bring that well below their spread would take over "
+                f"{min(job.max_steps, MOST_LEAPS):,} leaps. {remedy} the formula, shorten the "
+                "time, or use auto."
             )
     if coarsest:
         grid = grid.halved(coarsest)
         firings = run_alone(Bundle(chain, grid, Starts.none(_PATHS)), rng, stop).firings
-    return grid, firings
+    steps = any(node.op in (*STEPS, *KINKS) for node in walk(*resolution.formulas))
+    return Base(grid, firings, steps or coarsest > 0)
 
 
 def _stable_grid(chain: Chain, rng: Generator, stop: Event) -> tuple[TimeGrid, Floats]:

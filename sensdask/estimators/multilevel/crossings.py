@@ -24,9 +24,18 @@ _PATHS, _PAIRS = 256, 4
 
 
 def unseen_crossings(
-    problem: Problem, grid: TimeGrid, mass: Floats, pairs: int, rng: Generator, stop: Event
+    problem: Problem,
+    grid: TimeGrid,
+    mass: Floats,
+    pairs: int,
+    share: float,
+    rng: Generator,
+    stop: Event,
 ) -> dict[str, Unseen]:
-    """For a tuning whose samples have that many `pairs`, or else use the score."""
+    """For a tuning whose samples have that many `pairs`, or else use the score.
+
+    A crossing must be seen by the `share` of them that correct the coarsest level too.
+    """
     job, chain, count = problem.job, problem.chain, problem.outputs.count
     if not (conditions := conditions_of(job)):
         return {}
@@ -56,4 +65,5 @@ def unseen_crossings(
         chances = CHANCES[:, None, None] / np.clip(shown, CHANCES[-1], 1.0)
         in_slopes[:, :, n] += approach.parts(chances) * slopes
     in_slopes[:, ~problem.outputs.influenced] = 0.0
-    return {"expectation": Unseen(CHANCES, in_mean), "sensitivity": Unseen(CHANCES, in_slopes)}
+    rates = share * CHANCES
+    return {"expectation": Unseen(rates, in_mean), "sensitivity": Unseen(rates, in_slopes)}

@@ -16,12 +16,13 @@ from sensdask.estimators.multilevel.coupling import Drawn
 from sensdask.stats.moments import Floats, Moments
 from sensdask.stats.reliability import FEWEST_EFFECTIVE_TO_STOP
 
-ROUNDING = 1e-11  # of an estimate, over all the leaps of a path
+_ROUNDING = 1e-11  # of an estimate, over all the leaps of a path
 _CLEAR = 3.0  # standard errors
 _MOST_DEPARTURE = 0.25  # of twice a correction from the one before, for the order to hold
 _SLOWEST_DECAY = 1.2  # of the corrections, from level to level
 _FEWEST_ON_LEVEL = 64  # samples in a stage
 _MOST_FOR_RELIABILITY = 0.12  # of the samples, on one level
+_ABRUPT_SHARE = 1 / 3  # of the samples of the level below
 _COUPLED_WORK = 1.75  # of a correction, in samples of its level alone
 
 
@@ -37,7 +38,7 @@ class Rung:
     @classmethod
     def of(cls, drawn: Drawn) -> Self:
         correction = drawn.fine - drawn.coarse
-        correction[np.abs(correction) < ROUNDING * np.abs(drawn.fine)] = 0.0
+        correction[np.abs(correction) < _ROUNDING * np.abs(drawn.fine)] = 0.0
         estimate, evidence = drawn.fine.mean(axis=-1), drawn.evidence.mean(axis=-1)
         return cls(Moments.of(correction), Moments.of(drawn.coarse), estimate, evidence)
 
@@ -45,9 +46,11 @@ class Rung:
 class Ladder:
     """`rungs` are at least two. `samples` is how many the job will have when the stage ends."""
 
-    def __init__(self, rungs: list[Rung], samples: int) -> None:
+    def __init__(self, rungs: list[Rung], samples: int, is_abrupt: bool) -> None:
         self._rungs, self.finest = rungs, len(rungs)
-        self.extrapolated, self.bias = _order_and_bias(rungs)
+        self.extrapolated, bias = _order_and_bias(rungs)
+        self.least_bias = _least_bias(rungs, self.extrapolated)
+        self.bias = np.maximum(bias, self.least_bias)
         self.coarsest = min(range(self.finest - 1), key=self._log_cost)
         variances, self.works = self._variances(self.coarsest)
         own = rungs[self.coarsest :]
@@ -61,6 +64,8 @@ class Ladder:
         best = np.tensordot(np.sqrt(self.works), np.sqrt(errors), 1)
         needs = (errors / np.where(best > 0, best * best, np.inf))[:, :-1].sum(axis=(1, 2, 3))
         shares = np.sqrt((needs if needs.any() else 1 / self.works) / self.works)
+        if is_abrupt:  # a pilot may see none of the paths that two levels put on different sides
+            shares = np.maximum(shares, shares.max() * _ABRUPT_SHARE ** np.arange(len(shares)))
         shares = np.maximum(shares / shares.sum(), _FEWEST_ON_LEVEL / samples)
         variance = np.tensordot(1 / shares, variances, 1)
         shares[1:] = np.maximum(shares[1:], self._shares_to_be_reliable(variance, samples / 2))
@@ -154,6 +159,23 @@ def _order_and_bias(rungs: list[Rung]) -> tuple[NDArray[np.bool_], Floats]:
         plain = _within(plain / 2, rest * np.abs(last.mean), rest * last.stderr)
         extrapolated = _within(extrapolated / 3, departure / 2, error / 2)
     return holds, np.where(holds, extrapolated, plain)
+
+
+def _least_bias(rungs: list[Rung], extrapolated: NDArray[np.bool_]) -> Floats:
+    """The terms of two orders may cancel in the last corrections, and no noise need cover that.
+
+    So take what the next order leaves, where it is clear. Exact leaps leave only rounding.
+    """
+
+    def clear(later: int, weight: float) -> Floats:
+        before, last = rungs[later - 1].correction, rungs[later].correction
+        error = np.hypot(weight * last.stderr, before.stderr)
+        return np.maximum(np.abs(weight * last.mean - before.mean) - _CLEAR * error, 0.0)
+
+    first = 2 * _MOST_DEPARTURE * np.abs(rungs[0].correction.mean)
+    departure = clear(-2, 2.0) if len(rungs) > 2 else first
+    least = np.where(extrapolated, departure / 12, clear(-1, 5.0) / 3)
+    return np.asarray(least + _ROUNDING * np.abs(rungs[-1].estimate))
 
 
 def _within(expected: Floats, seen: Floats, error: Floats) -> Floats:

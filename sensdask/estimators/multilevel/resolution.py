@@ -20,7 +20,7 @@ from sensdask.simulation.lockstep.limits import random_state
 from sensdask.simulation.lockstep.linearity import Upstream, is_affine
 from sensdask.stats.moments import Floats
 from sensdask.symbolic.algebra import apply, evaluate, sub
-from sensdask.symbolic.expr import COMPARISONS, Expr, walk
+from sensdask.symbolic.expr import COMPARISONS, Expr, symbol, walk
 
 _PATHS, _PATHS_FOR_RATES, _GROUP = 512, 64, 16
 _STEPS_FOR_RATES = 64
@@ -68,6 +68,9 @@ class _Line:
         found = evaluate(formula, values, self.times[:, None])
         return np.broadcast_to(found, self._fine.shape[1:])
 
+    def is_shifted(self, formula: Expr) -> NDArray[np.bool_]:
+        return _is_shifted(self.at(formula, 0.0), self.at(formula, -1.0))
+
 
 class Resolution:
     """Of the formulas that reach an output and are not linear in the counts."""
@@ -85,6 +88,7 @@ class Resolution:
         self._rates = self._nonlinear(
             [(f"the rate of reaction {channels[k].name}", dynamics.laws[k]) for k in reaching]
         )
+        self.formulas = [f for _, f in (*self._outputs, *self._assigned)]  # read at an instant
 
     def _nonlinear(self, named: list[tuple[str, Expr]]) -> list[tuple[str, Expr]]:
         numeric = ((name, self._chain.dynamics.with_numbers(f)) for name, f in named)
@@ -92,8 +96,8 @@ class Resolution:
 
     def unresolved(self, grid: TimeGrid, rng: Generator, stop: Event) -> str | None:
         """What `grid` and its half are too coarse for, if anything."""
-        chain, paths = self._chain, _PATHS if self._outputs or self._assigned else _PATHS_FOR_RATES
-        if not (self._outputs or self._assigned or self._rates):
+        chain, paths = self._chain, _PATHS if self.formulas else _PATHS_FOR_RATES
+        if not (self.formulas or self._rates):
             return None
         steps = set(range(grid.steps - 1, -1, -max(grid.steps // _STEPS_FOR_RATES, 1)))
         stops = set(grid.stop_after if self._assigned else ())
@@ -126,7 +130,11 @@ class Resolution:
                 continue
             compares = node.op in (*COMPARISONS, "min", "max")
             read = [sub(*node.args)] if compares else node.args
-            moved = [_is_shifted(line.at(arg, 0.0), line.at(arg, -1.0)) for arg in read]
+            moved = [line.is_shifted(arg) for arg in read]
+            for n, arg in enumerate(read):
+                if not (compares or is_affine(arg, self._random)):  # exp() magnifies any shift
+                    counts = map(symbol, arg.symbols & self._random)
+                    moved[n] &= np.any([line.is_shifted(count) for count in counts], axis=0)
             bent = _bends(line, apply("lt", *node.args) if node.op in ("eq", "ne") else node)
             yield (bent & np.any(moved, axis=0)).any(axis=1)
 

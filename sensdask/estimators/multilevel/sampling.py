@@ -14,7 +14,6 @@ from numpy.random import SeedSequence, default_rng
 from sensdask.estimators.guided.blas import one_thread
 from sensdask.estimators.multilevel.coupling import Form
 from sensdask.estimators.multilevel.forms import GuidedForm, PairsForm, draw
-from sensdask.estimators.multilevel.ladder import ROUNDING
 from sensdask.estimators.multilevel.tuning import problem_of, tune
 from sensdask.simulation.job import Job
 from sensdask.simulation.lockstep.grid import TimeGrid
@@ -40,9 +39,8 @@ def sample(job: Job, tuning: Tuning, samples: int, seed: SeedSequence, stop: Eve
     )
     rungs = np.searchsorted(shares.cumsum()[:-1], rng.random(samples))
     centres = (arrays["weights"] * means).sum(axis=1)[..., None]
-    centres[1] += np.copysign(
-        ROUNDING * centres[0], centres[1]
-    )  # all the error, if leaps are exact
+    least = arrays["least_bias"][..., None]
+    centres[1] = np.copysign(np.maximum(np.abs(centres[1]), least), centres[1])
     tallies = []
     for rung, count in zip(*np.unique(rungs, return_counts=True), strict=True):
         level = int(arrays["levels"][rung])

@@ -15,7 +15,7 @@ from numpy.random import Generator
 
 from sensdask.errors import SimulationError, ThetaError
 from sensdask.estimators.lockstep import Problem, placement, unseen_routes
-from sensdask.estimators.multilevel.base import MOST_LEAPS, coarsest_grid
+from sensdask.estimators.multilevel.base import MOST_LEAPS, Base, coarsest_level
 from sensdask.estimators.multilevel.coupling import Form, run_alone
 from sensdask.estimators.multilevel.crossings import unseen_crossings
 from sensdask.estimators.multilevel.forms import GuidedForm, PairsForm, draw
@@ -46,7 +46,8 @@ def problem_of(job: Job) -> Problem:
 def tune(problem: Problem, rng: Generator, stop: Event) -> Tuning:
     job, chain = problem.job, problem.chain
     pilot_paths = job.settings.get("pilot_paths", SETTINGS["pilot_paths"].default)
-    grid, firings = coarsest_grid(chain, rng, stop)
+    base = coarsest_level(chain, rng, stop)
+    grid, firings = base.grid, base.firings
 
     def walk(starts: Starts) -> Bundle:
         return run_alone(Bundle(chain, grid.halved(1), starts, 1), rng, stop)
@@ -62,7 +63,7 @@ def tune(problem: Problem, rng: Generator, stop: Event) -> Tuning:
     form, second = _cheapest({form: measure(form, 2) for form in forms})
     samples = max(_FIRST_STAGE, _GROWTH * job.drawn)
     rungs = [measure(form, 1), second]
-    ladder = _climb(job, rungs, lambda level: measure(form, level), grid.steps, samples)
+    ladder = _climb(job, rungs, lambda level: measure(form, level), base, samples)
 
     work = float(ladder.shares @ ladder.works) * grid.steps * form.step_work
     overhead = _STEP_OVERHEAD * grid.steps * ladder.works.sum()
@@ -79,11 +80,12 @@ def tune(problem: Problem, rng: Generator, stop: Event) -> Tuning:
         "means": ladder.means,
         "weights": np.array([ladder.weights, ladder.bias_weights]),
         "bearers": ladder.bearers[:-1].astype(float),
+        "least_bias": ladder.least_bias,
         "mass": mass,
     }
     unseen = joined(
         unseen_routes(problem, grid, firings, walk, rng),
-        unseen_crossings(problem, grid, mass, form.pairs, rng, stop),
+        unseen_crossings(problem, grid, mass, form.pairs, ladder.shares[1], rng, stop),
     )
     certain = problem.outputs.certain
     return Tuning(
@@ -115,14 +117,15 @@ def _cheapest(pilots: dict[Form, Rung]) -> tuple[Form, Rung]:
 
 
 def _climb(
-    job: Job, rungs: list[Rung], measure: Callable[[int], Rung], steps: int, samples: int
+    job: Job, rungs: list[Rung], measure: Callable[[int], Rung], base: Base, samples: int
 ) -> Ladder:
     """Add levels until the bias is small enough, or their paths would be too long.
 
     The output's own bias need not be small, but its estimate must be sound.
     """
+    steps = base.grid.steps
     while True:
-        ladder = Ladder(rungs, samples)
+        ladder = Ladder(rungs, samples, base.is_abrupt)
         least = (
             _FIRST_BIAS * _FIRST_STAGE / samples * min((steps << ladder.finest) / _SHORT_PATH, 1)
         )
