@@ -9,6 +9,8 @@ import pytest
 import xarray as xr
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
+from scipy.sparse import diags
+from scipy.sparse.linalg import expm_multiply
 from scipy.stats import gamma, poisson
 
 import sensdask as sd
@@ -202,6 +204,21 @@ def test_outputs_that_bend_within_the_bias_of_coarse_levels(text, output, times)
     slope = (poisson_mean(output, 10_001, times) - poisson_mean(output, 9_999, times)) / 2
     assert (np.abs(tally.expectation.mean - mean) < 4 * error).all() and (error < mean / 10).all()
     assert_agrees(tally.sensitivity, slope, truth_stderr=tally.bias_size(), power=0.9)
+    assert reliable.all()
+
+
+def test_a_threshold_in_a_nonlinear_network_against_its_master_equation():
+    def chance(c):
+        x = np.arange(4000.0)
+        births, losses = np.full(len(x), 5000.0), c * x * (x - 1)
+        generator = diags([births[1:], -births - losses, losses[2:]], [-1, 0, 2], format="csr")
+        return expm_multiply(generator, 1.0 * (x == 0))[3300:].sum()
+
+    model = "=> X; 5000\n 2 X => ; c*X*(X - 1)\n X = 0; c = 0.000175"
+    tally, reliable, error = judged(model, "X >= 3300", 1, "c", 8192, max_steps=1024)
+    slope = (chance(1.751e-4) - chance(1.749e-4)) / 2e-7
+    assert abs(tally.expectation.mean - chance(1.75e-4)) < 4 * error < 0.1
+    assert_agrees(tally.sensitivity, slope, truth_stderr=tally.bias_size(), power=0.6)
     assert reliable.all()
 
 

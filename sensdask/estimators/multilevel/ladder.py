@@ -44,14 +44,17 @@ class Rung:
 
 
 class Ladder:
-    """`rungs` are at least two. `samples` is how many the job will have when the stage ends."""
+    """`rungs` are at least two. `samples` is how many the job will have when the stage ends.
 
-    def __init__(self, rungs: list[Rung], samples: int, is_abrupt: bool) -> None:
+    The coarsest level is at most `depth` below the finest.
+    """
+
+    def __init__(self, rungs: list[Rung], samples: int, depth: int, is_abrupt: bool) -> None:
         self._rungs, self.finest = rungs, len(rungs)
         self.extrapolated, bias = _order_and_bias(rungs)
         self.least_bias = _least_bias(rungs, self.extrapolated)
         self.bias = np.maximum(bias, self.least_bias)
-        self.coarsest = min(range(self.finest - 1), key=self._log_cost)
+        self.coarsest = min(range(max(self.finest - depth, 0), self.finest - 1), key=self._log_cost)
         variances, self.works = self._variances(self.coarsest)
         own = rungs[self.coarsest :]
         self.means = np.array([own[0].below.mean, *(rung.correction.mean for rung in own)])

@@ -63,7 +63,9 @@ def tune(problem: Problem, rng: Generator, stop: Event) -> Tuning:
     form, second = _cheapest({form: measure(form, 2) for form in forms})
     samples = max(_FIRST_STAGE, _GROWTH * job.drawn)
     rungs = [measure(form, 1), second]
-    ladder = _climb(job, rungs, lambda level: measure(form, level), base, samples)
+    # Where Python's overhead outweighs the samples, coarser levels save nothing and add kurtosis.
+    depth = 2 + int(math.log2(max(samples / 4 * form.step_work / _STEP_OVERHEAD, 1)))
+    ladder = _climb(job, rungs, lambda level: measure(form, level), base, samples, depth)
 
     work = float(ladder.shares @ ladder.works) * grid.steps * form.step_work
     overhead = _STEP_OVERHEAD * grid.steps * ladder.works.sum()
@@ -117,7 +119,12 @@ def _cheapest(pilots: dict[Form, Rung]) -> tuple[Form, Rung]:
 
 
 def _climb(
-    job: Job, rungs: list[Rung], measure: Callable[[int], Rung], base: Base, samples: int
+    job: Job,
+    rungs: list[Rung],
+    measure: Callable[[int], Rung],
+    base: Base,
+    samples: int,
+    depth: int,
 ) -> Ladder:
     """Add levels until the bias is small enough, or their paths would be too long.
 
@@ -125,7 +132,7 @@ def _climb(
     """
     steps = base.grid.steps
     while True:
-        ladder = Ladder(rungs, samples, base.is_abrupt)
+        ladder = Ladder(rungs, samples, depth, base.is_abrupt)
         least = (
             _FIRST_BIAS * _FIRST_STAGE / samples * min((steps << ladder.finest) / _SHORT_PATH, 1)
         )
