@@ -28,7 +28,7 @@ class Tables(NamedTuple):
 
     mean: FloatGrid  # by period alone: the mean counts at its start
     axes: FloatGrid  # (the baseline's linear part, then the coordinates) by species
-    ranges: FloatGrid  # (the coordinates, the baseline, the directions): least and greatest
+    ranges: FloatGrid  # least and greatest (coordinates, polynomial baseline, directions, baseline)
     monomials: IntGrid  # each above the first degree: an earlier feature times a feature or slot
     coefficients: FloatGrid  # (the baseline, then the directions) by feature
     weights: FloatGrid  # (the fixed weights, then the directions) by channel
@@ -106,7 +106,7 @@ def _dot(table: FloatGrid, row: int, values: FloatGrid, first: int, count: int) 
 
 @inline
 def _within(ranges: FloatGrid, row: int, value: Vec) -> Vec:
-    """A polynomial is not followed beyond what the pilot saw."""
+    """A polynomial is not followed far beyond what the pilot saw."""
     return minimum(maximum(value, ranges[row, 0]), ranges[row, 1])
 
 
@@ -170,6 +170,7 @@ def _guide_cell(
     first = place * (directions + 1)
     curved = _dot(guide.coefficients, first, features, 0, count)
     baseline += _within(guide.ranges, limits + coordinates, curved)
+    baseline = _within(guide.ranges, limits + coordinates + 1 + directions, baseline)
     kept = load(sums.kept, 0, group)
     noise = _dot(guide.weights, first, scratch.record, columns.firings, channels)
     for k in range(channels):

@@ -11,8 +11,9 @@ import numpy as np
 from numpy.random import SeedSequence
 
 from sensdask.estimators.auto.allocation import choose
+from sensdask.estimators.guided.drawing import set_up
 from sensdask.estimators.guided.sampling import sample
-from sensdask.estimators.guided.tuning import set_up, tune
+from sensdask.estimators.guided.tuning import tune
 from sensdask.model.likelihood import is_flat_where_zero
 from sensdask.simulation.job import Job
 from sensdask.stats.tuning import Tuning

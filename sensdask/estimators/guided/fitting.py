@@ -12,10 +12,14 @@ from numpy.typing import NDArray
 
 from sensdask.estimators.guided.counting import Counting
 from sensdask.estimators.guided.guide import Guide, features_of, monomials
-from sensdask.estimators.guided.regression import control_weights, regress
+from sensdask.estimators.guided.regression import borne_out, control_weights, regress
 from sensdask.simulation.job import Stopped
 from sensdask.simulation.runs import PathRun
 from sensdask.stats.moments import Floats
+
+# How far a polynomial is followed past the pilot's range, in standard deviations. Some samples
+# always lie outside, and a guide that gave up on those would leave them a heavy tail.
+_REACH = 6.0
 
 
 @dataclass(frozen=True)
@@ -71,10 +75,12 @@ class Fit:
             np.array(float(form.degree)),
             mean=np.zeros((len(goals), len(counting.columns.initial))),
             axes=np.zeros((*size, m + 1, len(counting.columns.initial))),
-            ranges=np.zeros((*size, 2 * m + 2, 2)),
+            ranges=np.zeros((*size, 2 * m + 3, 2)),
             coefficients=np.zeros((*size, m + 2, len(monomials(m, form.degree)))),
             weights=np.zeros((*size, m + 2, path.channels)),
             controls=np.zeros((*size, (m + 1) * form.has_controls, thetas)),
+            sample_shares=np.ones((thetas, *centre.shape)),
+            output_shares=np.ones(centre.shape),
         )
         owner, channel = counting.columns.entries[:, :2].T
         by_theta = (owner == np.arange(thetas)[:, None]) * sound.astype(float)
@@ -140,7 +146,7 @@ class Fit:
         along, surprises, noise = axes @ offsets, directions @ by_channel, directions**2 @ integrals
         features = features_of(along[:, 1:], self._form.degree)
         rest = self._rest[live] - prior.fixed[live] @ by_channel
-        baseline, coefficients, remainder = regress(
+        baseline, coefficients, unexplained, overfitted = regress(
             rest, along[:, 0], features, surprises, noise, curvature, self._form.degree
         )
 
@@ -150,12 +156,23 @@ class Fit:
         coefficients = np.concatenate([baseline[:, None, 1:], coefficients], axis=1)
         values = np.concatenate([along[:, 1:], coefficients @ features], axis=1)
         ranges = np.stack([values.min(axis=-1), values.max(axis=-1)], axis=-1)
+        ranges += _REACH * values.std(axis=-1, keepdims=True) * [-1, 1]
         most = (widest / _largest(directions))[..., None]
         ranges[:, m + 1 :] = np.clip(ranges[:, m + 1 :], -most, most)
         sizes = np.clip(values[:, m + 1 :], ranges[:, m + 1 :, :1], ranges[:, m + 1 :, 1:])
-        self._rest[live] = rest - np.einsum("cin,cin->cn", sizes, surprises)
 
-        guide.axes[p, live], guide.ranges[p, live] = axes, ranges
+        # Where few paths still move, neither the prior nor the fit may hold for the next one.
+        explained = np.einsum("cin,cin->cn", sizes, surprises)
+        share = borne_out(unexplained, explained, explained - overfitted[1])[:, None]
+        remainder = unexplained + overfitted[0] - share * (explained - overfitted[1])
+        self._rest[live] = rest - share * explained
+        for part in (sizes, coefficients[:, 1:], ranges[:, m + 1 :]):
+            part *= share[..., None]
+
+        # A baseline is a mean of the output, so only rare firings take it out of that range.
+        farthest = widest + 2 * _largest(prior.fixed[live, None])
+        guide.axes[p, live], guide.ranges[p, live, :-1] = axes, ranges
+        guide.ranges[p, live, -1] = farthest * [-1, 1]
         guide.coefficients[p, live] = coefficients
         guide.weights[p, live] = np.concatenate([prior.fixed[live, None], directions], axis=1)
         return remainder, directions, sizes, surprises, noise

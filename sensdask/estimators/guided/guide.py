@@ -61,8 +61,9 @@ class Guided(NamedTuple):
 
 @dataclass(frozen=True)
 class Guide:
-    """The arrays from `axes` on are by (period, cell, ...), as `Tables` says. With no cells,
-    the guide is 0.
+    """The arrays from `axes` to `controls` are by (period, cell, ...), as `Tables` says.
+
+    With no cells, the guide is 0.
     """
 
     goals: Floats  # the ends of the periods
@@ -74,6 +75,9 @@ class Guide:
     coefficients: Floats
     weights: Floats
     controls: Floats
+    # How much of the fit is used: by (theta, output, time), and by (output, time) for the mean.
+    sample_shares: Floats
+    output_shares: Floats
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, Floats]) -> Self:
@@ -83,6 +87,21 @@ class Guide:
         self, counting: Counting, paths: PathRun, scored: NDArray[np.bool_], kept: ArrayLike = 1.0
     ) -> Guided:
         """`scored` is by (period, entry). `kept` is each path's share of the fitted weights."""
+        whole = self._applied(counting, paths, scored, kept)
+        if np.all(self.sample_shares == 1) and np.all(self.output_shares == 1):
+            return whole
+        plain = self._applied(counting, paths, scored, 0.0)
+        for found, without, share in (
+            (whole.samples, plain.samples, self.sample_shares[..., None]),
+            (whole.outputs, plain.outputs, self.output_shares[..., None]),
+        ):
+            found *= share
+            found += (1 - share) * without
+        return whole
+
+    def _applied(
+        self, counting: Counting, paths: PathRun, scored: NDArray[np.bool_], kept: ArrayLike
+    ) -> Guided:
         job, path = counting.lowered.job, counting.lowered.path
         count, thetas, cells = len(paths.records), len(job.thetas), self.centre.size
         ends = np.searchsorted(self.goals, job.times).astype(np.int64)

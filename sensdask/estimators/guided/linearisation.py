@@ -6,12 +6,16 @@ With v(t, x) = a·(x - mean) + ½ (x - mean)' H (x - mean), the backward equatio
 
 where J = Σₖ ζₖ ∇λₖ' and the derivatives are those that fit the pilot's paths. An integral over
 time is a further count, fed by a channel without noise.
+
+A rate's derivative by a count comes only from paths on which that count can still change. An
+outbreak that has died out is unstable, but no firing will ever start it again.
 """
 
 from collections.abc import Mapping
 from dataclasses import dataclass
 from itertools import combinations
 from threading import Event
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,6 +29,7 @@ from sensdask.symbolic.expr import Expr
 _MOST_CURVED_SPECIES = 6  # in one formula: its second differences grow with their square
 _IMPLICIT = 1 - 0.5**0.5  # of the two-stage diagonally implicit scheme that damps fast modes fully
 _HUGE = 1e50
+_FEWEST_MOVING = 8  # states at a node; the last earlier ones make up the number
 
 
 @dataclass(frozen=True)
@@ -38,9 +43,17 @@ class Differences:
 
 class Linearisation:
     def __init__(
-        self, lowered: Lowered, states: Floats, nodes: Floats, left_out: NDArray[np.bool_]
+        self,
+        lowered: Lowered,
+        states: Floats,
+        integrals: Floats,
+        nodes: Floats,
+        left_out: NDArray[np.bool_],
     ) -> None:
-        """`states` is by (row, node, path). Channels that are `left_out` are taken not to fire."""
+        """`states` is by (row, node, path), and `integrals` of rates by (path, interval, channel).
+
+        Channels that are `left_out` are taken not to fire.
+        """
         job, dynamics = lowered.job, lowered.dynamics
         self.nodes, self.species = nodes, [*job.network.species, *job.network.integrands]
         self._states = dict(zip(lowered.state_names, states, strict=True))
@@ -56,28 +69,44 @@ class Linearisation:
         self.changes[left_out] = 0.0
         integrands = list(map(dynamics.with_numbers, job.network.integrands.values()))
         self._feeds = np.eye(len(self.species))[len(job.network.species) :]
-        self._rates = [self._differences(law) for law in (*dynamics.laws, *integrands)]
+        # By (count, path): the last node before which it could change.
+        moves = (integrals @ np.abs(self.changes) > 0).T
+        self._last = np.max(moves * np.arange(1, len(nodes))[:, None], axis=1)
+        self._rates = [self._where_moving(law) for law in dynamics.laws]
+        self._rates += map(self._differences, integrands)
         self._outputs = [self._differences(dynamics.with_numbers(f)) for f in job.outputs.values()]
         self._ends = np.searchsorted(nodes, job.times)
 
-    def _differences(self, formula: Expr) -> Differences:
+    def _where_moving(self, law: Expr) -> Differences:
+        found = self._differences(law)
+        for i, n in enumerate(found.species):
+            if self._last[n].any() and self._last[n].min() < len(self.nodes) - 1:
+                own = self._differences(law, _moving(self._last[n], len(self.nodes)))
+                found.first[:, i] = own.first[:, i]
+                found.second[:, i] = found.second[:, :, i] = own.second[:, i]
+        return found
+
+    def _differences(self, formula: Expr, chosen: Any = ...) -> Differences:
+        """`chosen` indexes the states, by (node, path)."""
+        states = {name: x[chosen] for name, x in self._states.items() if name in formula.symbols}
         species = [n for n, name in enumerate(self.species) if name in formula.symbols]
         curved = species if len(species) <= _MOST_CURVED_SPECIES else []
         first = np.zeros((len(self.nodes), len(species)))
         second = np.zeros((len(self.nodes), len(species), len(species)))
 
-        def at(moves: Mapping[int, Floats]) -> Floats:
+        def at(moves: Mapping[int, Mapping[int, Floats]]) -> Floats:
             moved = {self.species[n]: counts[n] for n, counts in moves.items()}
-            return evaluate(formula, self._states | moved, self.nodes[:, None])
+            return evaluate(formula, states | moved, self.nodes[:, None])
 
         def mean(values: Floats) -> Floats:
             finite = np.abs(values) < _HUGE
             return np.where(finite, values, 0.0).sum(axis=-1) / np.maximum(finite.sum(axis=-1), 1)
 
-        up, down, here = self._up, self._down, at({})
+        up, down = ({n: counts[n][chosen] for n in species} for counts in (self._up, self._down))
+        here = at({})
         with np.errstate(all="ignore"):
             for i, n in enumerate(species):
-                above, below, counts = at({n: up}), at({n: down}), self._states[self.species[n]]
+                above, below, counts = at({n: up}), at({n: down}), states[self.species[n]]
                 first[:, i] = mean((above - below) / (up[n] - down[n]))
                 bend = (above - here) / (up[n] - counts) - (here - below) / (counts - down[n])
                 second[:, i, i] = mean(2 * bend / (up[n] - down[n]))
@@ -88,7 +117,7 @@ class Linearisation:
                 second[:, i, j] = second[:, j, i] = mean(twist / area)
         if not species:
             return Differences(species, first, second)
-        counts = np.stack([self._states[self.species[n]] for n in species], axis=1)
+        counts = np.stack([states[self.species[n]] for n in species], axis=1)
         values = np.where(np.abs(here) < _HUGE, here, 0.0)
         return Differences(species, *_regressed(counts, values, first, second))
 
@@ -142,6 +171,16 @@ class Linearisation:
             adjoint, hessian = _tame((adjoint + pull) @ half), half.T @ (hessian + source) @ half
         adjoints, all_weights, hessians = map(np.array, zip(*reversed(steps), strict=True))
         return adjoints, all_weights[..., :channels], hessians
+
+
+def _moving(last: NDArray[np.intp], nodes: int) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
+    """Indices by (node, path) that put the states of moving paths in place of the others."""
+    node, path = np.nonzero(np.arange(nodes)[:, None] < last + (last == nodes - 1))
+    here = np.bincount(node, minlength=nodes)[:, None]
+    ends = here.cumsum(axis=0)
+    count = np.minimum(np.maximum(here, _FEWEST_MOVING), ends)
+    chosen = ends - count + np.arange(len(last)) % count
+    return node[chosen], path[chosen]
 
 
 def _regressed(

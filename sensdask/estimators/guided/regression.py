@@ -10,6 +10,7 @@ from sensdask.symbolic.tape import IntGrid
 
 _RIDGES = np.array([1e-3, 1e-2, 1e-1, 1.0, 10.0, 100.0])  # per path
 _FREER = 100.0  # the scale of the baseline's regressors and the prior's, which are hardly held back
+_FEW_PATHS = 6.0  # the errors of fewer say little about those of the next
 
 
 @cache
@@ -34,8 +35,9 @@ def regress(
     noise: Floats,
     curvature: Floats,
     degree: int,
-) -> tuple[Floats, Floats, Floats]:
-    """The baseline's coefficients, each direction's, and the remainder of each path left out.
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """The baseline's coefficients and each direction's. Then by path: `rest` less the baseline,
+    and how much the baseline and the weighted surprises would fall if the fit left that path out.
 
     The baseline's first is that of `linear`. A surprise is scaled by the `noise` that its rates
     predict, so that a direction in which the pilot happened to see no firing gets no weight.
@@ -61,25 +63,59 @@ def regress(
     starts[1:, :, 0] = starts[1:, :, first] = starts[2, :, size + 1] = 1.0
     left = np.sum(starts * ((gram @ starts[..., None])[..., 0] - 2 * pull), axis=-1)
     start = starts[left.argmin(axis=0), np.arange(cells)]
-    change, remainder = _ridge(columns, gram, scale, rest - (start[:, None] @ columns)[:, 0])
+    target = rest - (start[:, None] @ columns)[:, 0]
+    change, errors, inverse, leverage = _ridge(columns, gram, scale, target)
 
     found, sizes = start + change, np.zeros((cells, m + 1, size))
     sizes[:, direction, feature] = found[:, first:]
     sizes[:, 1:, 1 : 1 + m] += found[:, size + 1, None, None] * curvature
-    return found[:, : size + 1], sizes, remainder
+    baseline, own = found[:, : size + 1], columns[:, : size + 1]
+    on_baseline = np.einsum("cin,cin->cn", inverse[:, : size + 1] @ columns, own)
+    unexplained = rest - (baseline[:, None] @ own)[:, 0]
+    return baseline, sizes, unexplained, errors * [on_baseline, leverage - on_baseline]
 
 
-def _ridge(columns: Floats, gram: Floats, scale: Floats, target: Floats) -> tuple[Floats, Floats]:
-    """With the penalty that best predicts each path from the others, and the errors of that."""
+def _ridge(
+    columns: Floats, gram: Floats, scale: Floats, target: Floats
+) -> tuple[Floats, Floats, Floats, Floats]:
+    """With the penalty that best predicts each path from the others.
+
+    Also the errors of that, the inverse of the penalised `gram`, and each path's leverage.
+    """
     values, vectors = np.linalg.eigh(gram * scale[:, None] * scale[..., None])
     vectors *= scale[..., None]
     rotated = vectors.swapaxes(1, 2) @ columns
     inverse = 1 / (np.maximum(values, 0)[:, None] + target.shape[-1] * _RIDGES[:, None])
     solutions = inverse * (rotated @ target[..., None]).swapaxes(1, 2)
     errors = target[:, None] - solutions @ rotated
-    errors /= np.maximum(1 - inverse @ np.square(rotated, out=rotated), 1e-3)
+    leverage = inverse @ np.square(rotated, out=rotated)
+    errors /= np.maximum(1 - leverage, 1e-8)  # a path alone in moving has a leverage of nearly 1
     best = np.arange(len(target)), np.einsum("crn,crn->cr", errors, errors).argmin(axis=1)
-    return (vectors @ solutions[best][..., None])[..., 0], errors[best]
+    change = (vectors @ solutions[best][..., None])[..., 0]
+    penalised = (vectors * inverse[best][:, None]) @ vectors.swapaxes(1, 2)
+    return change, errors[best], penalised, leverage[best]
+
+
+def borne_out(target: Floats, fitted: Floats, left_out: Floats) -> Floats:
+    """The share of what was `fitted` that predicts `target` on paths `left_out`, less its noise.
+
+    It is 1 for an exact fit. Where a few paths carry the fit, they must agree closely.
+    """
+
+    def dot(a: Floats, b: Floats) -> Floats:
+        return np.einsum("cn,cn->c", a, b)
+
+    size = np.maximum(np.abs(fitted), np.abs(left_out))
+    scale = size.max(axis=-1, keepdims=True) + 1e-100
+    target, fitted, left_out, size = target / scale, fitted / scale, left_out / scale, size / scale
+    product = np.maximum(dot(target, left_out), 1e-100)
+    share = np.minimum(
+        product / (np.maximum(dot(fitted, fitted), dot(left_out, left_out)) + 1e-50), 1.0
+    )
+    misses, squares = size * (target - left_out), size**2
+    paths = (squares.sum(axis=-1) ** 2 + 1e-100) / (dot(squares, squares) + 1e-100)
+    by_chance = dot(misses, misses) / product**2 * (1 + (_FEW_PATHS / paths) ** 2)
+    return share * (1 - np.minimum(by_chance, 1.0))
 
 
 def control_weights(samples: Floats, surprises: Floats, noise: Floats) -> Floats:

@@ -14,12 +14,11 @@ from numpy.random import SeedSequence
 from numpy.typing import NDArray
 
 from sensdask.estimators.girsanov import score_evidence, unusual
+from sensdask.estimators.guided.drawing import Block, set_up
 from sensdask.estimators.guided.guide import Guide
 from sensdask.estimators.guided.margin import plain_share
-from sensdask.estimators.guided.tuning import counting_for, set_up, tune
-from sensdask.kernels.starts import SYSTEMATIC
+from sensdask.estimators.guided.tuning import tune
 from sensdask.simulation.job import Job
-from sensdask.simulation.runs import PathRun, run_with_pairs, substream
 from sensdask.stats.comoments import Joint
 from sensdask.stats.moments import Floats, Moments
 from sensdask.stats.reliability import FEWEST_EFFECTIVE, FEWEST_SPARSE_NONZERO
@@ -33,31 +32,17 @@ def prepare(job: Job, seed: SeedSequence, stop: Event) -> Tuning:
 
 def sample(job: Job, tuning: Tuning, samples: int, seed: SeedSequence, stop: Event) -> Tally:
     setup, guide = set_up(job), Guide.from_arrays(tuning.arrays)
-    by_pairs = np.isfinite(tuning.arrays["constants"])
-    scored, paired = np.flatnonzero(~by_pairs.all(axis=1)), np.flatnonzero(by_pairs.any(axis=1))
-    counting = counting_for(job, tuple(scored), tuple(paired))
-    constants = tuning.arrays["constants"][paired]
-    paths = PathRun(
-        counting.lowered,
-        samples,
-        seed,
-        placement=SYSTEMATIC,
-        constants=constants,
-        goals=guide.goals,
-    )
-    pairs = (
-        run_with_pairs(paths, setup.auxiliary, substream(seed, 2), stop) if len(paired) else None
-    )
-    if not pairs:
-        paths.finish(stop)
+    constants = tuning.arrays["constants"]
+    block = Block.draw(job, guide.goals, constants, samples, seed, stop)
+    paths, paired = block.paths, np.flatnonzero(np.isfinite(constants).any(axis=1))
     plain = plain_share(float(tuning.arrays["margin"]), tuning.drawn + np.arange(samples))
-    found = guide.apply(counting, paths, ~by_pairs[scored].T, 1 - plain)
+    found = guide.apply(block.counting, paths, block.scored, 1 - plain)
 
     evidence = _evidence(unusual(paths.outputs[: setup.outputs.count]), found.scores)
     from_paths = found.samples
-    if pairs:
-        evidence += np.count_nonzero(pairs.sums, axis=-1)
-        from_paths += pairs.sums
+    if block.from_pairs is not None:
+        evidence += np.count_nonzero(block.from_pairs, axis=-1)
+        from_paths += block.from_pairs
     by_theta = [
         setup.outputs.moments(p, from_paths[p], paths.outputs).resting_on(
             setup.outputs.evidence(p, evidence[p])

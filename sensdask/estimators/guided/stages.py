@@ -16,6 +16,7 @@ STAGES = len(_MOST_PERIODS)
 _GROWTH = 4  # of the pilot, from stage to stage
 _FIRST_PILOT_WORK = 2e8  # up to which the first stage takes more than `pilot_paths`
 _FIT_WORK = 2e7  # which a first fit may take even where paths are cheap
+_TRIAL_SHARE = 0.25  # of the pilot's work, on top of it
 _STEPS_PER_PERIOD = 8  # recording and guiding a period costs about as much as these
 _PATHS_PER_PERIOD = 32  # with fewer, the noise of the fit undoes what shorter periods gain
 _PILOT_VALUES = 1.4e7  # recorded: 110 MB
@@ -31,6 +32,10 @@ class Stage:
     form: Form | None  # None where even the plainest guide is too large
     path_work: float  # of one counted and guided path
     work: float  # of the pilot
+
+    def trial_paths(self, sample_work: float) -> int:
+        """For the guide's trial. No more than the fit's, which are all that memory may hold."""
+        return int(min(max(_TRIAL_SHARE * self.work / sample_work, 16), self.paths))
 
     @classmethod
     def of(cls, counting: Counting, steps: float, number: int) -> "Stage":

@@ -43,10 +43,11 @@ def train(
         fine = fine_ends(lowered.job, fixed, 2 * stage.periods, steps)
         count = min(_SURVEY_PATHS, max(stage.paths // 4, 4))
         survey = PathRun(lowered, count, substream(seed, 0), goals=fine).finish(stop)
-        network = Linearisation(lowered, counting.states(survey), np.r_[0.0, fine], rare)
-        rates = counting.integrals(survey.records).mean(axis=0)
+        states, rates = counting.states(survey), counting.integrals(survey.records)
+        network = Linearisation(lowered, states, rates, np.r_[0.0, fine], rare)
+        rates = rates.mean(axis=0)
         variance = survey.outputs[: len(lowered.job.outputs)].var(axis=-1).ravel()
-        del survey
+        del survey, states
         adjoint, weights, hessian = network.solve(stage.form.coordinates > 0, stop)
         goals = coarse_ends(fine, fixed, weights, rates, variance, stage.periods)
         period = np.searchsorted(goals, fine)

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
 from threading import Event
 
 import numpy as np
@@ -11,16 +10,12 @@ from numpy.random import SeedSequence
 from numpy.typing import NDArray
 
 from sensdask.estimators.guided.blas import one_thread
-from sensdask.estimators.guided.counting import Counting
+from sensdask.estimators.guided.drawing import Block, Setup, counting_for, set_up, tried
 from sensdask.estimators.guided.margin import SHORTEST_RUN, margin_of
 from sensdask.estimators.guided.stages import STAGES, Stage
 from sensdask.estimators.guided.training import Training, train
-from sensdask.estimators.ipa import slope_entries
-from sensdask.estimators.outputs import Outputs
 from sensdask.estimators.rare import RareChannels, joined
-from sensdask.model.dynamics import Dynamics
-from sensdask.simulation.job import JOBS_CACHED, Job
-from sensdask.simulation.lowering import Entry, Lowered, lower
+from sensdask.simulation.job import Job
 from sensdask.simulation.runs import substream
 from sensdask.simulation.survey import block_size
 from sensdask.stats.moments import Floats
@@ -28,29 +23,6 @@ from sensdask.stats.tuning import Tuning
 from sensdask.stats.unseen import Unseen
 
 _FEWEST_FIRINGS = 5  # in the pilot, for a channel's weight to be fitted
-
-
-@dataclass(frozen=True)
-class Setup:
-    job: Job
-    dynamics: Dynamics
-    outputs: Outputs
-    entries: list[Entry]
-    auxiliary: Lowered
-
-
-@lru_cache(JOBS_CACHED)
-def set_up(job: Job) -> Setup:
-    dynamics, outputs = Dynamics(job.network), Outputs.of(job)
-    auxiliary = lower(job, dynamics, list(job.outputs.values()))
-    return Setup(job, dynamics, outputs, slope_entries(job, dynamics, outputs), auxiliary)
-
-
-@lru_cache(JOBS_CACHED)
-def counting_for(job: Job, scored: tuple[int, ...], paired: tuple[int, ...]) -> Counting:
-    setup = set_up(job)
-    by_scores, by_pairs = ([setup.entries[n] for n in chosen] for chosen in (scored, paired))
-    return Counting.of(job, setup.dynamics, setup.outputs, by_scores, by_pairs)
 
 
 @dataclass(frozen=True)
@@ -104,6 +76,13 @@ def tune(
                 setup, may_score, training, moments, stage, rare.steps, samples, margin
             )
             pairs = choose(findings, substream(seed, 2), stop)
+            del findings, found
+        del training
+        work = stage.path_work + pairs.work
+        if stage.form:
+            count = stage.trial_paths(work)
+            trial = Block.draw(job, guide.goals, pairs.constants, count, substream(seed, 3), stop)
+            guide = tried(guide, trial)
 
     # The guide knows the mean effect of a rare firing, though not how that varies. Pairs do not.
     is_common = ~is_rare[[entry.channel for entry in setup.entries]]
@@ -116,7 +95,6 @@ def tune(
     )
     unseen = joined(unseen, rare.beyond_rates(effects), pairs.unseen)
 
-    work = stage.path_work + pairs.work
     cells = len(job.outputs) * len(job.times)
     copies = 3 + 3 * len(job.thetas) + len(guide.goals) * counting.width / cells
     size = block_size(job, work, copies, fewest=min(256, 2**23 / (copies * cells)))
