@@ -55,8 +55,16 @@ def influence(network: Network, outputs: Sequence[Expr], thetas: Sequence[str]) 
     graph, activity = _Graph(network, outputs), _Activity(network)
     result = np.zeros((len(thetas), len(outputs)), dtype=bool)
     for row, theta in zip(result, thetas, strict=True):
-        row[:] = graph.outputs_reached(theta, activity.live_channels(theta))
+        row[:] = graph.outputs_reached(graph.node[theta], activity.live_channels(theta))
     return result
+
+
+def channel_influence(
+    network: Network, outputs: Sequence[Expr], channels: Sequence[int]
+) -> np.ndarray:
+    """By (channel, output): False only where a firing provably cannot reach the output."""
+    graph, live = _Graph(network, outputs), np.ones(len(network.channels), dtype=bool)
+    return np.array([graph.outputs_reached(channel, live) for channel in channels])
 
 
 class _Activity:
@@ -137,7 +145,7 @@ class _Graph:
                 steps[channel] += weight * step
         return [channel for channel, step in steps.items() if step != 0]
 
-    def outputs_reached(self, theta: str, live: np.ndarray) -> np.ndarray:
+    def outputs_reached(self, start: int, live: np.ndarray) -> np.ndarray:
         from scipy.sparse import csgraph, csr_array
 
         passes_on = np.ones(self.size, dtype=bool)
@@ -145,7 +153,7 @@ class _Graph:
         sources, targets = self.edges[passes_on[self.edges[:, 0]]].T
         graph = csr_array((np.ones(len(sources)), (sources, targets)), shape=(self.size,) * 2)
         reached = np.zeros(self.size, dtype=bool)
-        reached[csgraph.breadth_first_order(graph, self.node[theta], True, False)] = True
+        reached[csgraph.breadth_first_order(graph, start, True, False)] = True
         return reached[self.outputs]
 
 

@@ -171,13 +171,20 @@ def _allocate(
     steady = weighted(np.sum(effect**2 * fit.importance, axis=2))[..., None]
     steady = steady * (_PATH_NOISE + 1 / (_COUNTS * (1 + 6 * _COUNTS)))
     by_pairs = integrals[..., None] ** 2 * (steady + weighted(noise)[..., None] / _COUNTS)
-    # A theta that has only pairs needs enough of them to be judged.
-    share = integrals / np.maximum(by_theta @ integrals.sum(axis=1), 1e-300)[owner, None]
-    share = np.where((by_theta @ is_sound == 0)[owner, None], share, 0.0) + 0.1 / integrals.size
+    # Channels that have only pairs need enough of them to be judged.
+    share = integrals * ~is_sound[:, None]
+    share /= np.maximum(by_theta @ share.sum(axis=1), 1e-300)[owner, None]
+    share += 0.1 / integrals.size
     fewest = 1.5 * FEWEST_SPARSE_NONZERO / findings.samples * share
     shared_work = stage.path_work + stage.work / findings.samples
     fewest /= max(1.0, np.sum(fewest * pair_work) / (_MOST_FOR_EVIDENCE * shared_work))
-    fewest = np.where(is_sound[:, None], np.where(may_pair, _FEWEST_BY_CHOICE, np.inf), fewest)
+    # Pairs that are chosen for one output must not leave another worse off than `cgt` would.
+    squares = by_theta[:, findings.may_score] @ fit.score_squares @ is_ahead
+    girsanov = (squares[:, None] * fit.output_variance)[owner, None]
+    by_one = (integrals**2 / np.maximum(probe.pairs, 1.0))[..., None, None] * probe.squares
+    by_choice = np.max(2 * by_one / np.where(girsanov > 0, girsanov, np.inf), axis=(2, 3))
+    by_choice = np.where(may_pair, np.maximum(by_choice, _FEWEST_BY_CHOICE), np.inf)
+    fewest = np.where(is_sound[:, None], by_choice, fewest)
     by_pairs[fewest[..., None] > _COUNTS] = np.inf
     return _least_product(scores, by_pairs, pair_work, along_path, shared_work), pair_work
 

@@ -109,13 +109,11 @@ def borne_out(target: Floats, fitted: Floats, left_out: Floats) -> Floats:
     scale = size.max(axis=-1, keepdims=True) + 1e-100
     target, fitted, left_out, size = target / scale, fitted / scale, left_out / scale, size / scale
     product = np.maximum(dot(target, left_out), 1e-100)
-    share = np.minimum(
-        product / (np.maximum(dot(fitted, fitted), dot(left_out, left_out)) + 1e-50), 1.0
-    )
+    square = np.maximum(dot(fitted, fitted), dot(left_out, left_out)) + 1e-50
     misses, squares = size * (target - left_out), size**2
     paths = (squares.sum(axis=-1) ** 2 + 1e-100) / (dot(squares, squares) + 1e-100)
     by_chance = dot(misses, misses) / product**2 * (1 + (_FEW_PATHS / paths) ** 2)
-    return share * (1 - np.minimum(by_chance, 1.0))
+    return np.minimum(product / square, 1.0) * (1 - np.minimum(by_chance, 1.0))
 
 
 def control_weights(samples: Floats, surprises: Floats, noise: Floats) -> Floats:

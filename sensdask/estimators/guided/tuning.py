@@ -14,7 +14,7 @@ from sensdask.estimators.guided.drawing import Block, Setup, counting_for, set_u
 from sensdask.estimators.guided.margin import SHORTEST_RUN, margin_of
 from sensdask.estimators.guided.stages import STAGES, Stage
 from sensdask.estimators.guided.training import Training, train
-from sensdask.estimators.rare import RareChannels, joined
+from sensdask.estimators.rare import RARE, RareChannels, joined
 from sensdask.simulation.job import Job
 from sensdask.simulation.runs import substream
 from sensdask.simulation.survey import block_size
@@ -60,7 +60,7 @@ def tune(
     stage, channels = Stage.of(counting, rare.steps, job.stage), len(rare.firings)
     is_rare = rare.firings * stage.paths < _FEWEST_FIRINGS
     channel = [entry.channel for entry in slopes]
-    effects = rare.effects(np.r_[is_rare, is_rare[channel]])
+    effects = rare.effects(np.r_[is_rare, is_rare[channel] | (rare.firings[channel] < RARE)])
     weights = effects.mean[:channels].reshape(channels, -1).T
 
     margin = margin_of(job, setup.dynamics, rare.steps)
@@ -77,6 +77,8 @@ def tune(
             )
             pairs = choose(findings, substream(seed, 2), stop)
             del findings, found
+        sound = np.zeros(len(may_score))
+        sound[may_score] = training.sound
         del training
         work = stage.path_work + pairs.work
         if stage.form:
@@ -90,15 +92,20 @@ def tune(
     whole = [] if stage.form else [effects.mean]
     sampled = rare.firings[channel]
     unseen = rare.unseen("expectation", sampled, effects.error, *whole)
-    unseen |= rare.unseen(
-        "sensitivity", sampled, effects.spread, *(whole or [effects.mean] * relies)
-    )
+    # A weight fitted to a few firings may be far off, and other channels' scores do not show that.
+    is_known = np.r_[is_rare, is_rare[channel]] & bool(stage.form and not relies)
+    unknown = effects.mean * ~is_known[:, None, None]
+    unseen |= rare.unseen("sensitivity", sampled, effects.spread, unknown)
     unseen = joined(unseen, rare.beyond_rates(effects), pairs.unseen)
 
     cells = len(job.outputs) * len(job.times)
     copies = 3 + 3 * len(job.thetas) + len(guide.goals) * counting.width / cells
     size = block_size(job, work, copies, fewest=min(256, 2**23 / (copies * cells)))
-    arrays = vars(guide) | {"constants": pairs.constants, "margin": np.array(margin)}
+    arrays = vars(guide) | {
+        "constants": pairs.constants,
+        "sound": sound,
+        "margin": np.array(margin),
+    }
     tuning = Tuning(size, setup.outputs.certain, arrays, pairs.choices, unseen, work=work)
     for following in range(job.stage + 1, STAGES):
         richer = Stage.of(counting, rare.steps, following)
