@@ -29,6 +29,9 @@ def statistic(name, **settings):
 TOGGLE = {"alpha1": 1.189701, "alpha2": -2.112119, "beta": -5.971546, "gamma": 54.5661}
 RARE = "=> X; k\n => 20 X; b\n X => ; g*X\n X = 0; k = 5; b = 0.01; g = 1"
 RISE = 1 - np.exp(-1)
+GROWTH = "X => 2 X; b*X\n X => ; d*X\n X = 5; b = 1; d = 0.5"
+# Its variance is 5 (b + d)/(b - d) e (e - 1), with e = exp(2 (b - d)).
+GROWTH_SLOPES = {"b": 268.3794, "d": -174.9639}
 CASES = {
     "toggle switch": ("toggle_switch", {"outputs": "U", "times": 10, "samples": 1000}, TOGGLE),
     "rare bursts": (
@@ -38,6 +41,11 @@ CASES = {
     ),
     "stopped at rtol": statistic("time_average", rtol=0.005),
     "variance": statistic("variance", samples=3000),
+    "variance of growth": (
+        sd.Model.from_antimony(GROWTH),
+        {"outputs": "var(X)", "times": 2, "samples": 3000},
+        GROWTH_SLOPES,
+    ),
     "noise": statistic("noise", samples=3000),
     "ratio of means, eipa": statistic("ratio_of_means", samples=2000, methods="eipa"),
     "steady mean": statistic("steady_mean", samples=1000),

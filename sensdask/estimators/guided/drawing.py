@@ -78,9 +78,11 @@ def tried(guide: Guide, block: Block) -> Guide:
     """With the share that is best on paths it was not fitted to, wherever it fails on them."""
     whole, plain = (guide.apply(block.counting, block.paths, block.scored, k) for k in (1.0, 0.0))
     pairs = 0.0 if block.from_pairs is None else block.from_pairs
+    shares = _share(plain.samples + pairs, plain.samples - whole.samples)
+    shares[~set_up(block.counting.lowered.job).outputs.influenced] = 1.0  # those samples are unused
     return replace(
         guide,
-        sample_shares=_share(plain.samples + pairs, plain.samples - whole.samples),
+        sample_shares=shares,
         output_shares=_share(plain.outputs, plain.outputs - whole.outputs),
     )
 

@@ -1,7 +1,7 @@
 """The samples that bear out a guided estimate, whose parts come from the score and from pairs.
 
 Neither part vouches for the other. Each needs samples of its own, in proportion to the square of
-its share in the variance. So a part that rests on one sample may be a quarter of the standard error.
+its share in the variance. A part that rests on one sample may be a quarter of the standard error.
 """
 
 from collections.abc import Mapping

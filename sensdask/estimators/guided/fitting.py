@@ -17,9 +17,8 @@ from sensdask.simulation.job import Stopped
 from sensdask.simulation.runs import PathRun
 from sensdask.stats.moments import Floats
 
-# How far a polynomial is followed past the pilot's range, in standard deviations. Some samples
-# always lie outside, and a guide that gave up on those would leave them a heavy tail.
-_REACH = 6.0
+_FARTHEST = 12.0  # in standard deviations past the pilot's range
+_TOO_BENT = 0.03  # the share of the weights' effect that is not linear in the coordinates
 
 
 @dataclass(frozen=True)
@@ -156,7 +155,9 @@ class Fit:
         coefficients = np.concatenate([baseline[:, None, 1:], coefficients], axis=1)
         values = np.concatenate([along[:, 1:], coefficients @ features], axis=1)
         ranges = np.stack([values.min(axis=-1), values.max(axis=-1)], axis=-1)
-        ranges += _REACH * values.std(axis=-1, keepdims=True) * [-1, 1]
+        bends = coefficients[:, 1:, m + 1 :] @ features[:, m + 1 :]
+        reach = _reach(values[:, m + 1 :], bends, surprises)
+        ranges += (reach[:, None] * values.std(axis=-1))[..., None] * [-1, 1]
         most = (widest / _largest(directions))[..., None]
         ranges[:, m + 1 :] = np.clip(ranges[:, m + 1 :], -most, most)
         sizes = np.clip(values[:, m + 1 :], ranges[:, m + 1 :, :1], ranges[:, m + 1 :, 1:])
@@ -176,6 +177,16 @@ class Fit:
         guide.coefficients[p, live] = coefficients
         guide.weights[p, live] = np.concatenate([prior.fixed[live, None], directions], axis=1)
         return remainder, directions, sizes, surprises, noise
+
+
+def _reach(sizes: Floats, bends: Floats, surprises: Floats) -> Floats:
+    """By cell: how far the fit is followed past the pilot's range, in standard deviations.
+
+    Some samples always lie outside it, and a guide that gave up on those would leave them a heavy
+    tail. But only weights that are straight within the range can be trusted to go on.
+    """
+    whole, bent = (np.sum(np.sum(x * surprises, axis=1) ** 2, axis=-1) for x in (sizes, bends))
+    return _FARTHEST * (1 - np.minimum(bent, _TOO_BENT * whole) / (_TOO_BENT * whole + 1e-300))
 
 
 def _largest(directions: Floats) -> Floats:

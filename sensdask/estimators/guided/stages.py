@@ -16,7 +16,7 @@ STAGES = len(_MOST_PERIODS)
 _GROWTH = 4  # of the pilot, from stage to stage
 _FIRST_PILOT_WORK = 2e8  # up to which the first stage takes more than `pilot_paths`
 _FIT_WORK = 2e7  # which a first fit may take even where paths are cheap
-_TRIAL_SHARE = 0.25  # of the pilot's work, on top of it
+_TRIAL_SHARE, _TRIAL_PATHS = 0.25, 4096  # the most, of the pilot's work and in paths
 _STEPS_PER_PERIOD = 8  # recording and guiding a period costs about as much as these
 _PATHS_PER_PERIOD = 32  # with fewer, the noise of the fit undoes what shorter periods gain
 _PILOT_VALUES = 1.4e7  # recorded: 110 MB
@@ -35,7 +35,7 @@ class Stage:
 
     def trial_paths(self, sample_work: float) -> int:
         """For the guide's trial. No more than the fit's, which are all that memory may hold."""
-        return int(min(max(_TRIAL_SHARE * self.work / sample_work, 16), self.paths))
+        return int(min(max(_TRIAL_SHARE * self.work / sample_work, 16), self.paths, _TRIAL_PATHS))
 
     @classmethod
     def of(cls, counting: Counting, steps: float, number: int) -> "Stage":
