@@ -44,12 +44,13 @@ def evidence_of(job: Job, block: Block, found: Guided, arrays: Mapping[str, Floa
     goals, owner = block.paths.goals, [entry.theta for entry in set_up(job).entries]
     constants, variance = arrays["constants"], outputs.var(axis=-1)
     is_paired = np.isfinite(constants)
+    has_score = greatest(~is_paired) > 0
     remainders = found.outputs - found.outputs.mean(axis=-1, keepdims=True)
     for_score = worth(by_score, np.einsum("ptn,otn->pot", scores**2, remainders**2))
-    for_score[greatest(~is_paired) == 0] = np.inf
+    for_score[~has_score] = np.inf
     # A channel that paths take often shows its part only on those whose output moves.
     moved, plain = 2.0 * is_unusual.sum(axis=-1), variance * np.sum(scores**2, axis=-1)[:, None]
-    for_paths = np.where(moved > 0, worth(moved, plain), 0.0)
+    for_paths = np.where(moved > 0, worth(moved, plain * has_score), 0.0)
     for_paths[greatest(~is_paired | (arrays["sound"][:, None] > 0)) == 0] = np.inf
     # Pairs that have a channel to themselves may yet end as far apart as any two paths.
     alone = greatest(np.where(is_paired.all(axis=1, keepdims=True), constants, 0.0))

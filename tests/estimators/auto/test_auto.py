@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 from sensdask.estimators.registry import ESTIMATORS
-from sensdask.stats.reliability import is_reliable
+from sensdask.stats.reliability import FEWEST_SPARSE_NONZERO, is_reliable
 from tests.direct import assert_agrees, job_for, run, run_job
 
 BIRTH_DEATH = "=> X; k\n X => ; g*X\n X = 5; k = {k}; g = 0.5"
@@ -89,3 +89,26 @@ def test_a_slope_far_beyond_the_pilots_does_not_flood_the_run_with_pairs():
     model = "G => H; 0.001*G\n => X; k*(1e-12 + H)\n G = 1; H = 0; X = 0; k = 0"
     tally = run(model, "auto", "X", 1, "k", samples=500_000, pilot_paths=4)
     assert_agrees(tally.sensitivity, 1 + np.expm1(-0.001) / 0.001, power=0.3)
+
+
+@pytest.mark.parametrize("second_rate", ["k - 5", "k - 4.98"])
+def test_pairs_on_one_channel_do_not_vouch_for_another(second_rate):
+    """One path in 14,000 sets W, which adds 1.6 to the 1 that every pair on Y finds."""
+    model = f"=> X; k\n => Y; {second_rate}\n at (X >= 16): W = 10000\n X = 0; Y = 0; W = 0; k = 5"
+    job = job_for(model, "auto", ["Y + W", "Y", "X + Y"], 1, "k")
+    runs = [run_job(job, 2000, seed) for seed in range(10)]
+    for tuning, tally in runs:
+        assert not is_reliable(tally.sensitivity, tuning)[0, 0]
+        # X cannot reach Y, and X + Y moves often.
+        assert np.all(tally.sensitivity.nonzero[0, 1:] >= FEWEST_SPARSE_NONZERO)
+    total = sum((tally for _, tally in runs[1:]), runs[0][1]).sensitivity
+    assert np.all(np.abs(total.mean[0, 1:, 0] - [1, 2]) <= 4 * total.stderr[0, 1:, 0] + 1e-9)
+
+
+def test_a_small_part_needs_few_samples():
+    """Only a handful of the pairs on the burst are still apart at the later time."""
+    job = job_for("=> X; k\n X => ; X\n => 3 X; k/1000\n X = 0; k = 5", "auto", "X", [1, 30], "k")
+    for seed in range(5):
+        tuning, tally = run_job(job, 1000, seed)
+        assert is_reliable(tally.sensitivity, tuning).all()
+        assert_agrees(tally.sensitivity, 1.003 * (1 - np.exp([-1, -30])), power=0.05)

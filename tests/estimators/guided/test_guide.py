@@ -114,3 +114,19 @@ def test_more_cells_than_any_guide_can_afford(monkeypatch):
     tuning, tally = run_job(job_for("=> X; k\n X = 0; k = 2", "auto", "X", [1, 2], "k"), 20_000)
     assert not tuning.arrays["weights"].size
     assert_agrees(tally.sensitivity, [1, 2], power=0.1)
+
+
+def test_a_guide_follows_a_variance_past_the_pilots_range():
+    """Held to that range, it leaves a rare path so much that the error bars come out too small."""
+    model = "X => 2 X; b*X\n X => ; d*X\n X = 5; b = 1; d = 0.5"
+    job = job_for(model, "guided", "(X - 14)^2", 2, ["b", "d"])
+    first, *others = tallies = [run_job(job, 20_000, seed)[1] for seed in range(8)]
+    kurtosis = [t.count * t.sensitivity.m4 / t.sensitivity.m2**2 for t in tallies]
+    assert np.median(kurtosis) < 150  # so 3,000 samples are reliable without leaving the tail out
+
+    def square(b, d):
+        growth = np.exp(2 * (b - d))
+        return 5 * (b + d) / (b - d) * growth * (growth - 1) + (5 * growth - 14) ** 2
+
+    truth = [square(1 + 1e-9j, 0.5).imag / 1e-9, square(1, 0.5 + 1e-9j).imag / 1e-9]
+    assert_agrees(sum(others, first).sensitivity, truth, power=0.03)
