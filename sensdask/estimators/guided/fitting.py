@@ -18,7 +18,7 @@ from sensdask.simulation.runs import PathRun
 from sensdask.stats.moments import Floats
 
 _FARTHEST = 12.0  # in standard deviations past the pilot's range
-_TOO_BENT = 0.03  # the share of the weights' effect that is not linear in the coordinates
+_TOO_BENT = 0.1  # the share of the weights' variation that is not linear in the coordinates
 
 
 @dataclass(frozen=True)
@@ -185,7 +185,8 @@ def _reach(sizes: Floats, bends: Floats, surprises: Floats) -> Floats:
     Some samples always lie outside it, and a guide that gave up on those would leave them a heavy
     tail. But only weights that are straight within the range can be trusted to go on.
     """
-    whole, bent = (np.sum(np.sum(x * surprises, axis=1) ** 2, axis=-1) for x in (sizes, bends))
+    moves = sizes - sizes.mean(axis=-1, keepdims=True)
+    whole, bent = (np.sum(np.sum(x * surprises, axis=1) ** 2, axis=-1) for x in (moves, bends))
     return _FARTHEST * (1 - np.minimum(bent, _TOO_BENT * whole) / (_TOO_BENT * whole + 1e-300))
 
 

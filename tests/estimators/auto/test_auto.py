@@ -91,7 +91,7 @@ def test_a_slope_far_beyond_the_pilots_does_not_flood_the_run_with_pairs():
     assert_agrees(tally.sensitivity, 1 + np.expm1(-0.001) / 0.001, power=0.3)
 
 
-@pytest.mark.parametrize("second_rate", ["k - 5", "k - 4.98"])
+@pytest.mark.parametrize("second_rate", ["k - 5", "k - 4.999"])
 def test_pairs_on_one_channel_do_not_vouch_for_another(second_rate):
     """One path in 14,000 sets W, which adds 1.6 to the 1 that every pair on Y finds."""
     model = f"=> X; k\n => Y; {second_rate}\n at (X >= 16): W = 10000\n X = 0; Y = 0; W = 0; k = 5"
