@@ -179,8 +179,7 @@ def _allocate(
     shared_work = stage.path_work + stage.work / findings.samples
     fewest /= max(1.0, np.sum(fewest * pair_work) / (_MOST_FOR_EVIDENCE * shared_work))
     # Pairs that are chosen for one output must not leave another worse off than `cgt` would.
-    squares = by_theta[:, findings.may_score] @ fit.score_squares @ is_ahead
-    girsanov = (squares[:, None] * fit.output_variance)[owner, None]
+    girsanov = fit.plain_variance[owner, None]
     by_one = (integrals**2 / np.maximum(probe.pairs, 1.0))[..., None, None] * probe.squares
     by_choice = np.max(2 * by_one / np.where(girsanov > 0, girsanov, np.inf), axis=(2, 3))
     by_choice = np.where(may_pair, np.maximum(by_choice, _FEWEST_BY_CHOICE), np.inf)

@@ -20,6 +20,7 @@ from sensdask.simulation.runs import PathRun, run_with_pairs, substream
 from sensdask.stats.moments import Floats
 
 _FAILED = 2 / 3  # the best share of a guide; at a half, the whole of it does no better than none
+_HARMLESS = 0.01  # of `cgt`'s variance: a guide beside exact pairs may add that much
 
 
 @dataclass(frozen=True)
@@ -74,11 +75,12 @@ class Block:
         return cls(counting, paths, ~by_pairs[scored].T, pairs.sums)
 
 
-def tried(guide: Guide, block: Block) -> Guide:
+def tried(guide: Guide, block: Block, plain_variance: Floats) -> Guide:
     """With the share that is best on paths it was not fitted to, wherever it fails on them."""
     whole, plain = (guide.apply(block.counting, block.paths, block.scored, k) for k in (1.0, 0.0))
     pairs = 0.0 if block.from_pairs is None else block.from_pairs
     shares = _share(plain.samples + pairs, plain.samples - whole.samples)
+    shares[np.var(whole.samples + pairs, axis=-1) < _HARMLESS * plain_variance] = 1.0
     shares[~set_up(block.counting.lowered.job).outputs.influenced] = 1.0  # those samples are unused
     return replace(
         guide,

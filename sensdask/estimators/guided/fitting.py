@@ -118,6 +118,9 @@ class Fit:
             missed = by_time @ remainder**2
             self.score_variance[:, p] = scores**2 @ missed.T / count
             squares += scores**2 * missed.sum(axis=0)
+        # By (theta, output, time): about the variance of `cgt`.
+        so_far = (owner == np.arange(thetas)[:, None]) @ self.score_squares.cumsum(axis=1)
+        self.plain_variance = so_far[:, None, last_period[:times]] * self.output_variance
         # Per entry: how many paths carry that variance, in effect.
         squares /= squares.max(axis=1, keepdims=True) + 1e-300
         self.effective_paths = squares.sum(axis=1) ** 2 / (np.sum(squares**2, axis=1) + 1e-300)

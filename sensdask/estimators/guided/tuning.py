@@ -79,12 +79,13 @@ def tune(
             del findings, found
         sound = np.zeros(len(may_score))
         sound[may_score] = training.sound
+        plain_variance = training.fit.plain_variance
         del training
         work = stage.path_work + pairs.work
         if stage.form:
             count = stage.trial_paths(work)
             trial = Block.draw(job, guide.goals, pairs.constants, count, substream(seed, 3), stop)
-            guide = tried(guide, trial)
+            guide = tried(guide, trial, plain_variance)
 
     # The guide knows the mean effect of a rare firing, though not how that varies. Pairs do not.
     is_common = ~is_rare[[entry.channel for entry in setup.entries]]
