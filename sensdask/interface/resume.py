@@ -11,6 +11,7 @@ from typing import Any
 
 from sensdask.errors import SensdaskWarning, StoreError
 from sensdask.estimators.registry import ESTIMATORS
+from sensdask.estimators.steady.limit import is_linear_in_averages
 from sensdask.execution.plan import Request, Work, plan
 from sensdask.interface.request import ALWAYS_THERE, check_grid, used_settings
 from sensdask.model.likeness import Likeness
@@ -21,6 +22,7 @@ from sensdask.results.dataset import Results
 from sensdask.results.grid import VALUE_SUFFIX, Grid
 from sensdask.results.store import FORMAT_VERSION, Stored
 from sensdask.simulation.job import SAMPLER_VERSION, STEADY
+from sensdask.simulation.lockstep.linearity import is_affine
 from sensdask.symbolic.expr import TIME, symbol
 from sensdask.version import __version__
 
@@ -70,7 +72,24 @@ def resume(
             SensdaskWarning,
             stacklevel=4,
         )
+    if any(work.record.count and _was_biased(work) for work in works):
+        warnings.warn(
+            f"The samples in {path} were drawn by a sensdask that could be wrong for this kind of "
+            "question, even where `reliable` is true. They are kept, but use a new store.",
+            SensdaskWarning,
+            stacklevel=4,
+        )
     return works, Results(grid, attrs, [*others, *(work.record for work in works)], _unbiased())
+
+
+def _was_biased(work: Work) -> bool:
+    """Sampler 2 could open the steady state's window too soon, and erred for nonlinear outputs."""
+    job, outputs = work.job, work.job.outputs.values()
+    if work.record.sampler_version != 2:
+        return False
+    if job.method == "multilevel":
+        return not all(is_affine(output, job.network.species.keys()) for output in outputs)
+    return job.times == STEADY or not all(is_linear_in_averages(f, job.network) for f in outputs)
 
 
 def _rounded_as_stored(model: Model, request: Request, stored_model: Model, old: Grid) -> Request:

@@ -2,7 +2,7 @@
 
 A statistic is g(m), and its sensitivity G(m, s), where s are the sensitivities of the means m.
 Their errors are those of their linear parts. Where the quadratic part is not small beside that, as
-near a zero denominator, the estimate has no evidence.
+near a zero denominator, the estimate has no evidence, unless the formula ends with that part.
 """
 
 from collections.abc import Callable, Sequence
@@ -54,8 +54,7 @@ class _Expansion:
 
     value: Floats
     gradient: Floats
-    variance: Floats  # of the linear part
-    curved: Floats  # the mean square of the quadratic part
+    variance: Floats  # with the mean square of the quadratic part, where that counts
     is_sound: Any
 
 
@@ -117,10 +116,15 @@ class _Statistic:
         bent = np.where(varies, second.reshape(varies.shape), 0.0) @ self.covariance
         curved = np.einsum("...ii", bent) ** 2 / 4 + np.einsum("...ij,...ji", bent, bent) / 2
         variance, uncancelled = self.between(first, first), np.sum((first * spread) ** 2, axis=-1)
-        is_sound = (curved <= _MOST_CURVED**2 * variance) & (variance >= _ROUNDING * uncancelled)
+        is_sound = curved <= _MOST_CURVED**2 * variance
+        variance = np.maximum(variance, 0.0) + np.where(is_sound, 0.0, np.abs(curved))
+        is_sound |= all(
+            f.symbols.isdisjoint(self._names) for f in _derivatives(formula, self._names)[1]
+        )
+        is_sound &= variance >= _ROUNDING * uncancelled
         value = self._at_estimates([formula])[..., 0]
         value[~np.isfinite(value)] = np.nan
-        return _Expansion(value, first, np.maximum(variance, 0.0), np.abs(curved), is_sound)
+        return _Expansion(value, first, variance, is_sound)
 
     def between(self, left: Floats, right: Floats) -> Floats:
         return np.einsum("...i,...ij,...j", left, self.covariance, right)
@@ -128,8 +132,7 @@ class _Statistic:
 
 def _moments(count: int, found: _Expansion, effective: Any, nonzero: Any) -> Floats:
     """The fields of samples that would have this mean, standard error and evidence."""
-    variance = found.variance + np.where(found.is_sound, 0.0, found.curved)
-    m2 = np.where(np.isnan(found.value), np.nan, variance * count * (count - 1))
+    m2 = np.where(np.isnan(found.value), np.nan, found.variance * count * (count - 1))
     evidence = np.where(found.is_sound, nonzero, 0.0)
     return np.array([found.value, m2, 0 * m2, m2 / effective * m2, evidence])
 
@@ -170,7 +173,7 @@ def _of_one(
         slopes = statistic.inputs(lambda moments: moments.mean)[..., len(own) :]
         is_still = np.all(certain & (slopes == 0), axis=-1)
         is_still &= np.array([theta not in formula.symbols for theta in thetas])[:, None]
-        slope.value[is_still], slope.variance[is_still], slope.curved[is_still] = 0.0, 0.0, 0.0
+        slope.value[is_still] = slope.variance[is_still] = 0.0
         slope.value[np.isnan(value.value)] = np.nan
         # A mean needs evidence of its own only where its sensitivity has none to offer.
         varies = statistic.inputs(lambda moments: moments.m2)[..., : len(own)] > 0

@@ -99,6 +99,15 @@ def late_output(output: Expr, network: Network) -> Expr:
     return _late(plain, network)
 
 
+def is_linear_in_averages(output: Expr, network: Network) -> bool:
+    if any(has(["time_average"], node) for node in walk(output) if node.op == "cov"):
+        return False
+    names = {n: f"#{n.digest.hex()}" for n in walk(output) if n.op == "time_average"}
+    hidden = rewritten(output, lambda node: symbol(names[node]) if node in names else node)
+    fixed = network.parameters.keys()
+    return all(is_linear(part, n, fixed) for part in averaged([hidden]) for n in names.values())
+
+
 def check_output(text: str, output: Expr, network: Network) -> None:
     """Raise if `late_output` is not the output's limit, or if it plainly has none."""
     if _late(output, network).uses_time:
@@ -106,19 +115,14 @@ def check_output(text: str, output: Expr, network: Network) -> None:
             f"The output {text} is time-dependent, so it has no steady state. Ask for fixed "
             "times, or take time out of it."
         )
-    late, fixed = Dynamics(late_network(network)), network.parameters.keys()
+    late = Dynamics(late_network(network))
     for k in (k for k in map(counted_channel, output.symbols) if k is not None):
         if late.rate(k, exact=True).op == "const" and late.rate(k, exact=True) != ZERO:
             raise SettingsError(
                 f"The output {text} has no steady state, as those firings grow without end. "
                 + FOR_FIRINGS
             )
-    averages = {n: f"#{n.digest.hex()}" for n in walk(output) if n.op == "time_average"}
-    hidden = rewritten(output, lambda node: symbol(averages[node]) if node in averages else node)
-    products = (node for node in walk(output) if node.op == "cov")
-    if any(has(["time_average"], node) for node in products) or not all(
-        is_linear(part, name, fixed) for part in averaged([hidden]) for name in averages.values()
-    ):
+    if not is_linear_in_averages(output, network):
         raise SettingsError(
             f"The output {text} is not linear in a time average, which loses its noise in the "
             "long run. For the same statistic of the state at one instant, leave time_average "

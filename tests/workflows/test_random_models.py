@@ -1,0 +1,45 @@
+"""A slice of the random networks, and that their check can fail."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from sensdask.estimators.registry import ESTIMATORS
+from workflows.random_models import check
+from workflows.random_models.master_equation import MasterEquation
+from workflows.random_models.networks import Question, Reaction
+
+SEEDS = range(48)
+
+
+@pytest.mark.parametrize("part", range(4))
+def test_what_is_reliable_is_right_and_most_is_reliable(part, client):
+    found = sum((check.check(seed, client) for seed in SEEDS[part::4]), check.Findings())
+    assert found.faults == []
+    assert found.total("reliable") > 0.6 * found.total("defined") > 100
+
+
+def test_the_slice_has_every_method():
+    asked = (check.random_question(seed) for seed in SEEDS)
+    assert {method for each in asked for method in check.methods_for(each)} == set(ESTIMATORS)
+
+
+def test_an_error_of_a_tenth_is_found(client, monkeypatch):
+    asked, truth = check.solved(0)
+    wrong = replace(truth, derivative=1.1 * truth.derivative)
+    monkeypatch.setattr(check, "solved", lambda seed: (asked, wrong))
+    assert check.check(0, client, ["auto"]).faults
+
+
+@pytest.mark.parametrize(
+    ("times", "truth"),
+    [([1.0], [2 / np.e, 2 * (1 - 1 / np.e) / np.e, 2 * (1 - 2 / np.e - np.e**-2)]),
+     ("steady", [0, 0, 0])],
+)  # fmt: skip
+def test_the_master_equation_against_closed_forms(times, truth):
+    """Two molecules decay at rate 1."""
+    outputs = ["X", "var(firings(r))", "var(time_average(X))"]
+    asked = Question(0, {"X": 2}, {"k": 1}, {"r": Reaction(["X"], [], "k*X")}, times=times)
+    asked = replace(asked, averaged="X", counted="r", outputs=outputs)
+    assert MasterEquation(asked, [{}]).answers().ravel() == pytest.approx(truth, abs=1e-8)
