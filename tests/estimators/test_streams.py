@@ -1,52 +1,98 @@
-"""One block of each method and scheme, pinned. A stream may change only with SAMPLER_VERSION.
+"""Each method, scheme and kind of question, pinned. A stream may change only with SAMPLER_VERSION.
 
 After raising that, pin again with `python -m tests.estimators.test_streams`.
 """
 
 import hashlib
 import json
+import warnings
 from pathlib import Path
 
 import pytest
 
+import sensdask as sd
 from sensdask.estimators.registry import ESTIMATORS, PLAIN
 from sensdask.simulation.job import SAMPLER_VERSION
-from tests.direct import job_for, run_job
 
 PINNED = Path(__file__).with_name("streams.json")
 MODEL = """
-    => X; k/(1 + (Y/300)^n)
+    make: => X; k/(1 + (Y/300)^n)
     X => X + Y; 40*X
     X => ; X
     Y => ; 0.5*Y
     at (time >= 1): X = X + 3
     X = 20; Y = 400; k = 30; n = 1.5
 """
-METHODS = {**ESTIMATORS, PLAIN.name: PLAIN}
-STREAMS = [f"{name} {scheme}" for name, method in METHODS.items() for scheme in method.schemes]
-STREAMS += [name for name, method in METHODS.items() if not method.schemes or method is PLAIN]
+GENE = "make: => X; k\n X => ; g*X\n => 9 X; b\n X = 2; k = 6; g = 1.5; b = 0"
+ON_GENE = {"model": GENE, "outputs": "X", "times": 1, "theta": ["k", "g"], "methods": "auto"}
+WAVE = GENE.replace("; k", "; k*(1 + sin(3*time))", 1)
+RARE = ON_GENE | {"values": {"b": 1e-4}, "outputs": ["X", "X + 50*(X > 14)"], "theta": ["g", "b"]}
+
+STREAMS = {
+    f"{name} {scheme}".strip(): {"methods": name}
+    | ({"scheme": scheme, "tau_max": 0.1} if scheme else {})
+    | ({"h": 3.0} if "h" in method.settings else {})
+    | ({"theta": ["k", "n"]} if method.shares_paths else {})
+    | ({"rtol": 1e-9} if name == "multilevel" else {})
+    for name, method in {**ESTIMATORS, PLAIN.name: PLAIN}.items()
+    for scheme in [*method.schemes, *[""] * (not method.schemes or method is PLAIN)]
+}
+STREAMS |= {
+    "pairs of auto": ON_GENE | {"theta": ["k", "b"]},
+    "a later stage of auto": ON_GENE | {"samples": 400_000},
+    "a later stage of multilevel": ON_GENE
+    | {"methods": "multilevel", "rtol": 1e-9, "samples": 5000},
+    "a later stage of the steady state": ON_GENE
+    | {"methods": "cgt", "times": "steady", "samples": 70_000},
+    "init(X) by multilevel": ON_GENE | {"theta": "init(X)", "methods": "multilevel", "rtol": 1e-9},
+}
+for method in ("auto", "eipa"):
+    common = ON_GENE | {"methods": method}
+    STREAMS |= {
+        f"thinning by {method}": common | {"model": WAVE},
+        f"init(X) by {method}": common | {"theta": "init(X)", "outputs": "var(X)", "times": [0, 1]},
+        f"statistics by {method}": common
+        | {"outputs": ["cv(X)", "time_average(k*X)^2", "firings(make)"], "times": [0, 0.5, 1]},
+        f"the steady state by {method}": common | {"outputs": "fano(X)", "times": "steady"},
+    }
+for method in ("auto", "guided", "eipa", "cgt", "ecfd"):
+    STREAMS[f"rare events by {method}"] = RARE | {"methods": method, "samples": 2000}
 
 
-def digest(stream):
+def digest(stream, client):
     """Of six digits: CPUs with and without fused multiplication differ in the last bits."""
-    name, _, scheme = stream.partition(" ")
-    thetas = () if name == PLAIN.name else ["k", "n"][: 1 + METHODS[name].shares_paths]
-    leaps = {"scheme": scheme, "tau_max": 0.1} if scheme else {}
-    job = job_for(MODEL, name, ["X", "Y"], [0.5, 2], thetas, h=3.0, **leaps)
-    tuning, tally = run_job(job, 32)
-    moments = tally.expectation if name == PLAIN.name else tally.sensitivity
-    numbers = [tuning.block_size, *moments.mean.flat, *moments.m2.flat]
-    return hashlib.sha256(" ".join(f"{x:.5e}" for x in numbers).encode()).hexdigest()[:16]
+    settings = {"outputs": ["X", "Y"], "times": [0.5, 2], "theta": "k", "samples": 32}
+    settings |= STREAMS[stream] | {"seed": 1, "client": client, "progress": False}
+    run, names = (
+        sd.sweep,
+        ["expectation", "stderr", "sensitivity", "expectation_stderr", "reliable"],
+    )
+    if settings["methods"] == PLAIN.name:
+        run, names = sd.simulate, names[:2]
+        del settings["methods"], settings["theta"]
+    with warnings.catch_warnings(action="ignore"):
+        results = run(sd.Model.from_antimony(settings.pop("model", MODEL)), **settings)
+    numbers = (float(x) for name in names for x in results[name].values.flat)
+    text = " ".join(f"{round(x, 11) + 0:.5e}" for x in numbers)
+    return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
 @pytest.mark.parametrize("stream", STREAMS)
-def test_a_stream_changes_only_with_the_sampler_version(stream):
+def test_a_stream_changes_only_with_the_sampler_version(stream, client):
     pinned = json.loads(PINNED.read_text())
-    assert (SAMPLER_VERSION, digest(stream)) == (pinned["version"], pinned["digests"][stream])
+    assert SAMPLER_VERSION == pinned["version"]
+    assert digest(stream, client) == pinned["digests"][stream]
+
+
+def test_the_pairs_of_auto_are_among_what_is_pinned(client):
+    settings = STREAMS["pairs of auto"] | {"samples": 32, "client": client, "progress": False}
+    with warnings.catch_warnings(action="ignore"):
+        results = sd.sweep(sd.Model.from_antimony(settings.pop("model")), **settings)
+    assert results.aux_paths.sel(theta="b") > 0
 
 
 if __name__ == "__main__":
-    old, new = json.loads(PINNED.read_text()), {stream: digest(stream) for stream in STREAMS}
+    old, new = json.loads(PINNED.read_text()), {stream: digest(stream, None) for stream in STREAMS}
     changed = [stream for stream in new if old["digests"].get(stream, new[stream]) != new[stream]]
     if changed and old["version"] == SAMPLER_VERSION:
         raise SystemExit(f"Raise SAMPLER_VERSION first: these streams changed: {changed}")
