@@ -1,14 +1,17 @@
-"""Run an estimator in this thread, without Dask."""
+"""Jobs for the package's runner, and how their estimates are compared with the truth."""
 
-from dataclasses import replace
 from threading import Event
 
 import numpy as np
 
 import sensdask as sd
+from sensdask.checks.verdict import Estimates
 from sensdask.estimators import registry
 from sensdask.estimators.settings import SETTINGS, completed
-from sensdask.simulation.job import Job
+from sensdask.execution.plan import Work
+from sensdask.execution.runner import run_here
+from sensdask.results.record import Record, Target
+from sensdask.simulation.job import SAMPLER_VERSION, Job
 
 
 def job_for(model, method, outputs, times, thetas=(), **settings):
@@ -30,26 +33,23 @@ def job_for(model, method, outputs, times, thetas=(), **settings):
 
 
 def run_job(job, samples, seed=1):
-    """The last tuning and the tally."""
-    stop, total, block, tuning = Event(), None, 0, None
-    while (drawn := total.count if total else 0) < samples:
-        if tuning is None or drawn == tuning.until:
-            job = replace(job, stage=tuning.next_stage if tuning else 0, drawn=drawn)
-            pilot = np.random.SeedSequence([seed, 0], spawn_key=[job.stage] * bool(job.stage))
-            tuning = registry.prepare(job, pilot, stop)
-        size, block = min(tuning.block_size, samples - drawn), block + 1
-        tuning = replace(tuning, drawn=drawn)
-        tally = registry.sample(job, tuning, size, np.random.SeedSequence([seed, block]), stop)
-        total = tally if total is None else total + tally
-    return tuning, total
+    """The last pilot and the tally."""
+    record = Record(job.method, job.thetas, job.settings, {}, Target(samples), SAMPLER_VERSION)
+    record = run_here(Work(job, (seed, 0), record), Event())
+    return record.pilot, record.sampled
+
+
+def judged(pilot, tally):
+    return Estimates(tally, pilot.diagnostics)
 
 
 def run(model, method, outputs, times, thetas=(), *, samples, seed=1, **settings):
     return run_job(job_for(model, method, outputs, times, thetas, **settings), samples, seed)[1]
 
 
-def assert_agrees(moments, truth, *, truth_stderr=0.0, power=None):
-    """Within 4 standard errors, which `power` requires to be at most that share of the truth.
+def assert_agrees(moments, truth, *, power, scale=None, truth_stderr=0.0):
+    """Within 4 standard errors, which `power` requires to be at most that share of the truth,
+    or of `scale` where the truth may be about 0.
 
     Where under 10 samples are not 0, the standard error says nothing. The truth must then be as
     small as a mean of that many events of size 1.
@@ -59,5 +59,4 @@ def assert_agrees(moments, truth, *, truth_stderr=0.0, power=None):
     allowed = 4 * stderr + 1e-6 * np.abs(truth) + 1e-9
     allowed = np.where(moments.nonzero < 10, np.maximum(allowed, 10 / moments.count), allowed)
     assert np.all(np.abs(moments.mean - truth) <= allowed), (moments.mean, truth, stderr)
-    if power is not None:
-        assert np.all(4 * stderr <= power * np.abs(truth)), (truth, stderr)
+    assert np.all(4 * stderr <= power * np.abs(truth if scale is None else scale)), (truth, stderr)

@@ -7,7 +7,7 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "sensdask"
 LAYERS = [
-    *("symbolic", "model", "stats", "kernels", "simulation", "estimators"),
+    *("symbolic", "model", "stats", "kernels", "simulation", "checks", "estimators"),
     *("results", "analysis", "execution", "interface"),
 ]
 OWNERS = {

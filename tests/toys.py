@@ -16,11 +16,12 @@ import xarray as xr
 from distributed import Client, LocalCluster
 
 import sensdask as sd
+from sensdask.checks.unseen import Diagnostics
 from sensdask.estimators import registry
+from sensdask.estimators.pilot import Pilot, Schedule
 from sensdask.simulation.job import Stopped
 from sensdask.stats.moments import Moments
 from sensdask.stats.tally import Tally
-from sensdask.stats.tuning import Tuning
 
 BLOCK = 100
 ROOT = Path(__file__).parents[1]
@@ -35,13 +36,19 @@ class Toys:
     blocks: list = field(default_factory=list)  # (job, block index, samples)
     before_block: object = None
 
-    def prepare(self, job, seed, stop):
+    def prepare(self, job, stage, stop):
         self.pilots.append(job)
-        constant = np.random.default_rng(seed).uniform(1, 2, (len(job.thetas), len(job.times)))
+        constant = np.random.default_rng(stage.seed).uniform(
+            1, 2, (len(job.thetas), len(job.times))
+        )
         certain = np.zeros((len(job.thetas), len(job.outputs)), bool)
-        return Tuning(BLOCK, certain, {"C": constant} if "M0" in job.settings else {})
+        return Pilot(
+            Schedule(BLOCK),
+            Diagnostics(certain, constants=constant if "M0" in job.settings else None),
+        )
 
-    def sample(self, job, tuning, count, seed, stop):
+    def sample(self, job, tuning, block, stop):
+        seed, count, _ = block
         start, block = time.monotonic(), seed.spawn_key[-1]
         if self.before_block:
             self.before_block(job, block, stop)

@@ -1,16 +1,14 @@
 """The contract between a method and the code that plans and runs it."""
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
 from threading import Event
 
-from numpy.random import SeedSequence
-
+from sensdask.estimators.pilot import Block, Pilot, Stage, Tuning
 from sensdask.estimators.settings import Trait, used_with
 from sensdask.simulation.job import Job
-from sensdask.simulation.schemes import IMPLICIT, SCHEMES
+from sensdask.simulation.schemes import SCHEMES, Ability
 from sensdask.stats.tally import Tally
-from sensdask.stats.tuning import Tuning
 
 
 @dataclass(frozen=True)
@@ -18,14 +16,14 @@ class Estimator:
     """Both functions are pure, and raise `SimulationError` or `Stopped`."""
 
     name: str
-    prepare: Callable[[Job, SeedSequence, Event], Tuning]
-    sample: Callable[[Job, Tuning, int, SeedSequence, Event], Tally]  # one block
+    prepare: Callable[[Job, Stage, Event], Pilot]
+    sample: Callable[[Job, Tuning, Block, Event], Tally]
     traits: Trait = Trait.NONE
+    can: Ability = Ability.AVERAGES | Ability.MEANS
+    # The schemes that it leaps by, each with the estimator that then takes its place, if any.
+    schemes: Mapping[str, "Estimator | None"] = field(default_factory=dict)
     unbiased: bool = False
-    needs_fixed_steps: bool = False
     needs_tolerance: bool = False
-    leaps_implicitly: bool = False  # it goes with the implicit scheme
-    tallies_jointly: bool = False  # its tallies have the co-moments of `Joint`
     shares_paths: bool = False  # one job serves several thetas
     # Its paths are the same for any thetas, so a store that gains one equals a fresh sweep.
     ignores_thetas: bool = False
@@ -34,8 +32,7 @@ class Estimator:
     def settings(self) -> frozenset[str]:
         return used_with(self.traits)
 
-    @property
-    def schemes(self) -> tuple[str, ...]:
-        suited = (n for n, s in SCHEMES.items() if s.needs_tau_max or not self.needs_fixed_steps)
-        suited = (name for name in suited if name != IMPLICIT or self.leaps_implicitly)
-        return tuple(suited) if Trait.LEAPS in self.traits else ()
+    def abilities(self, scheme: str | None) -> Ability:
+        if not scheme or scheme not in self.schemes:
+            return self.can
+        return (self.schemes[scheme] or self).can & SCHEMES[scheme].can

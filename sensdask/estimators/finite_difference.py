@@ -13,48 +13,45 @@ from threading import Event
 import numpy as np
 from numpy.random import SeedSequence
 
+from sensdask.checks import evidence
+from sensdask.checks.rare import unseen_by
+from sensdask.checks.unseen import Diagnostics
 from sensdask.errors import ThetaError
-from sensdask.estimators import ipa
-from sensdask.estimators.outputs import Outputs
-from sensdask.estimators.rare import unseen_by
-from sensdask.kernels import starts
-from sensdask.model.dynamics import Dynamics
-from sensdask.simulation.job import JOBS_CACHED, Job
-from sensdask.simulation.lowering import Lowered, lower
-from sensdask.simulation.runs import PairRun, PathRun, leap_counts, substream
-from sensdask.simulation.survey import block_size, rehearse_exactly, work_per_path
+from sensdask.estimators.pilot import Block, Pilot, Schedule, Stage, Tuning
+from sensdask.estimators.samples import added, lacking
+from sensdask.simulation.engine import Engine, Pairs, Paths, Recording
+from sensdask.simulation.engines import engine_of, rehearse_exactly
+from sensdask.simulation.job import JOBS_CACHED, Job, substream
+from sensdask.simulation.outputs import outputs_of
+from sensdask.simulation.template import dynamics_of
 from sensdask.stats.moments import Floats, Moments
 from sensdask.stats.tally import Tally
-from sensdask.stats.tuning import Tuning
 from sensdask.symbolic.derivative import has_kink
 
 _PATHS_THAT_SEEK_KINKS = 2048
 
 
+def _shifts(job: Job) -> list[tuple[str, float]]:
+    (theta,), h = job.thetas, job.settings["h"]
+    return [(theta, job.network.parameters[theta] + shift) for shift in (-0.5 * h, 0.5 * h)]
+
+
 @lru_cache(JOBS_CACHED)
-def _sides(job: Job, keyed: bool) -> tuple[Lowered, Lowered]:
+def _sides(job: Job, keyed: bool) -> tuple[list[Engine], Recording]:
     """Outputs that contain θ are recorded again at the central θ, to show when the paths differ."""
-    (theta,), central = job.thetas, Dynamics(job.network)
+    central = dynamics_of(job)
     again = {f"{name} at the central θ": central.with_numbers(f) for name, f in job.outputs.items()}
-    if any(theta in output.symbols for output in job.outputs.values()):
+    if any(job.thetas[0] in output.symbols for output in job.outputs.values()):
         job = replace(job, outputs={**job.outputs, **again})
-    outputs = list(job.outputs.values())
-    low, high = (
-        lower(job, Dynamics(job.network, {theta: value}), outputs, keyed=keyed)
-        for value in job.network.parameters[theta] + np.array([-0.5, 0.5]) * job.settings["h"]
-    )
-    return low, high
+    engines = [engine_of(job, shift) for shift in _shifts(job)]
+    return engines, Recording(tuple(job.outputs.values()), keyed=keyed)
 
 
-@lru_cache(JOBS_CACHED)
-def _outputs(job: Job) -> Outputs:
-    return Outputs.of(job)
-
-
-def _moments(job: Job, differences: Floats) -> dict[str, Moments]:
-    count = len(job.outputs)
-    evidence = _outputs(job).evidence(0, np.count_nonzero(differences[-count:], axis=-1))
-    return {"sensitivity": Moments.of(differences[None, :count]).resting_on(evidence)}
+def _tally(job: Job, differences: Floats, *runs: Paths | Pairs) -> Tally:
+    count, samples = len(job.outputs), differences.shape[-1]
+    apart = {evidence.SPARSE: np.count_nonzero(differences[-count:], axis=-1)}
+    moments = {"sensitivity": Moments.of(differences[None, :count] / job.settings["h"])}
+    return Tally(samples, moments, added(lacking(job, samples, apart), *(x.leaps for x in runs)))
 
 
 def _refuse_kinks(job: Job, seed: SeedSequence, stop: Event) -> None:
@@ -62,55 +59,45 @@ def _refuse_kinks(job: Job, seed: SeedSequence, stop: Event) -> None:
     formulas = [*(channel.propensity for channel in job.network.channels), *job.outputs.values()]
     formulas += job.network.integrands.values()
     if any(has_kink(formula, job.thetas[0]) for formula in formulas):
-        PathRun(
-            ipa.set_up(job).main, _PATHS_THAT_SEEK_KINKS, seed, placement=starts.MEASURE
-        ).finish(stop)
+        recording = Recording(outputs_of(job).recorded, paired=outputs_of(job).entries)
+        engine_of(job).paths(_PATHS_THAT_SEEK_KINKS, seed, stop, recording, measured=True)
 
 
-def prepare(job: Job, seed: SeedSequence, stop: Event, *, keyed: bool) -> Tuning:
+def prepare(job: Job, stage: Stage, stop: Event, *, keyed: bool) -> Pilot:
     def work(job: Job) -> float:
-        return sum(work_per_path(side, seed, stop) for side in _sides(job, keyed))
+        engines, recording = _sides(job, keyed)
+        return sum(engine.work_per_path(stage.seed, stop, recording) for engine in engines)
 
-    for side in _sides(job, keyed):
-        rehearse_exactly(job, side.dynamics, work)
-    each = work(job)
-    size = block_size(job, each, copies=4)
-    _refuse_kinks(job, substream(seed, 2), stop)
-    slopes = ipa.slope_entries(job, Dynamics(job.network), _outputs(job))
+    for shift in _shifts(job):
+        rehearse_exactly(job, work, shift)
+    schedule, outputs = Schedule.of(job, work(job), copies=4), outputs_of(job)
+    _refuse_kinks(job, substream(stage.seed, 2), stop)
     try:
-        unseen = unseen_by(job, slopes, job.settings["h"], substream(seed, 3), stop)
+        unseen = unseen_by(job, outputs.entries, job.settings["h"], substream(stage.seed, 3), stop)
     except ThetaError:  # a difference needs no finite derivative
-        unseen = unseen_by(job, [], None, substream(seed, 3), stop)
-    return Tuning(size, _outputs(job).certain, unseen=unseen, work=each)
+        unseen = unseen_by(job, [], None, substream(stage.seed, 3), stop)
+    return Pilot(schedule, Diagnostics(outputs.certain, unseen))
 
 
-def sample_cfd(job: Job, tuning: Tuning, samples: int, seed: SeedSequence, stop: Event) -> Tally:
-    sides = _sides(job, False)
-    batches = np.zeros((samples, starts.BATCH_COLUMNS))
-    batches[:, starts.FOR_SAMPLE] = np.arange(samples)
-    batches[:, starts.COUNT], batches[:, starts.WEIGHT] = 1.0, 1.0 / job.settings["h"]
-    used = np.zeros(3, np.int64)
-    used[starts.BATCHES] = samples
-    queue = starts.Queue(sides[0].path.initial[None], batches, used)
-    pairs = PairRun(sides, samples, seed, queue, entries=[(0, -1)], goals=np.array(job.times))
-    pairs.drain(stop, last_call=True)
-    return Tally(samples, _moments(job, pairs.sums[0]), leap_counts(pairs))
+def sample_cfd(job: Job, tuning: Tuning, block: Block, stop: Event) -> Tally:
+    low, high = _sides(job, False)[0]
+    pairs = low.pairs_from_start(block.samples, block.seed, stop, high)
+    return _tally(job, pairs.sums[0], pairs)
 
 
-def sample_crp(job: Job, tuning: Tuning, samples: int, seed: SeedSequence, stop: Event) -> Tally:
+def sample_crp(job: Job, tuning: Tuning, block: Block, stop: Event) -> Tally:
     """Keyed paths need not run side by side: the same seed is all that couples them."""
-    sides = _sides(job, True)
-    low, high = (PathRun(side, samples, seed).finish(stop) for side in sides)
-    moments = _moments(job, (high.outputs - low.outputs) / job.settings["h"])
-    return Tally(samples, moments, leap_counts(low, high))
+    engines, recording = _sides(job, True)
+    low, high = (engine.paths(block.samples, block.seed, stop, recording) for engine in engines)
+    return _tally(job, high.outputs - low.outputs, low, high)
 
 
-def sample_ifd(job: Job, tuning: Tuning, samples: int, seed: SeedSequence, stop: Event) -> Tally:
+def sample_ifd(job: Job, tuning: Tuning, block: Block, stop: Event) -> Tally:
     low, high = (
-        PathRun(side, samples, substream(seed, number)).finish(stop)
-        for number, side in enumerate(_sides(job, False))
+        engine.paths(block.samples, substream(block.seed, number), stop).outputs
+        for number, engine in enumerate(_sides(job, False)[0])
     )
-    differences = (high.outputs - low.outputs) / job.settings["h"]
-    direct = [(0, n) in _outputs(job).direct_cells for n in range(len(job.outputs))]
-    differences[np.flatnonzero(~(_outputs(job).influenced[0] | direct))] = 0.0  # noise alone
-    return Tally(samples, _moments(job, differences))
+    differences, outputs = high - low, outputs_of(job)
+    direct = [(0, n) in outputs.direct_cells for n in range(outputs.count)]
+    differences[np.flatnonzero(~(outputs.influenced[0] | direct))] = 0.0  # noise alone
+    return _tally(job, differences)

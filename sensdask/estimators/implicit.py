@@ -4,15 +4,20 @@ Implicit leaps get the means of fast species right and damp their noise. So an o
 linear in the counts, and the pilot checks that the lost noise hardly moves any rate.
 """
 
+from dataclasses import replace
 from functools import lru_cache
 from threading import Event
 
 import numpy as np
-from numpy.random import Generator, SeedSequence, default_rng
+from numpy.random import Generator, default_rng
 
+from sensdask.checks.evidence import SPARSE
+from sensdask.checks.unseen import Diagnostics
 from sensdask.errors import SimulationError
 from sensdask.estimators.guided.blas import one_thread
-from sensdask.estimators.lockstep import Problem, placement, unseen_routes
+from sensdask.estimators.lockstep import Problem, placement, unseen_by_leaps
+from sensdask.estimators.pilot import Block, Pilot, Schedule, Stage, Tuning
+from sensdask.estimators.samples import lacking
 from sensdask.simulation.faults import StepLimitError
 from sensdask.simulation.job import JOBS_CACHED, Job
 from sensdask.simulation.lockstep.bundle import Bundle, Starts
@@ -21,10 +26,8 @@ from sensdask.simulation.lockstep.grid import TimeGrid
 from sensdask.simulation.lockstep.implicit import ImplicitWalk, Solver
 from sensdask.simulation.lockstep.limits import random_state
 from sensdask.simulation.lockstep.linearity import Upstream, is_affine
-from sensdask.simulation.survey import block_size
 from sensdask.stats.moments import Floats, Moments
 from sensdask.stats.tally import Tally
-from sensdask.stats.tuning import Tuning
 from sensdask.symbolic.algebra import sub
 from sensdask.symbolic.derivative import derivative
 from sensdask.symbolic.expr import ZERO, Expr, symbol
@@ -35,7 +38,7 @@ _MOST_RATE_ERROR = 0.02
 _REMEDY = 'Use exact paths (auto), multilevel, or scheme = "adaptive".'
 
 
-class Setup:
+class _Leaps:
     def __init__(self, job: Job) -> None:
         self.problem = Problem.of(job, "The implicit scheme", whole_counts=False)
         self.chain, longest = self.problem.chain, job.settings["tau_max"]
@@ -59,7 +62,7 @@ class Setup:
         return ImplicitWalk(self.solver, Bundle(self.chain, self.grid, starts), rng)
 
 
-set_up = lru_cache(JOBS_CACHED)(Setup)
+_leaps_of = lru_cache(JOBS_CACHED)(_Leaps)
 
 
 def _check_outputs(problem: Problem) -> None:
@@ -79,12 +82,12 @@ def _is_foreseen(chain: Chain, output: Expr) -> bool:
     return upstream.is_linear and all(derivative(f, x) == ZERO for f in added for x in random)
 
 
-def _survey(setup: Setup, rng: Generator, stop: Event) -> Floats:
+def _survey(leaps: _Leaps, rng: Generator, stop: Event) -> Floats:
     """The expected firings by (channel, step), from paths that show whether the scheme is sound."""
-    chain, grid, gradients = setup.chain, setup.grid, setup.chain.law_gradients
+    chain, grid, gradients = leaps.chain, leaps.grid, leaps.chain.law_gradients
     curvatures = Gradients(chain, gradients.exprs)
     channel, one = gradients.rows[curvatures.rows], gradients.species[curvatures.rows]
-    paths, errors = setup.begin(Starts.none(_SURVEYED_PATHS), rng), np.zeros(chain.channels)
+    paths, errors = leaps.begin(Starts.none(_SURVEYED_PATHS), rng), np.zeros(chain.channels)
     firings = np.zeros(chain.channels)
     for step in range(grid.steps):
         time, span, state = grid.begins[step], grid.spans[step], paths.bundle.state
@@ -117,16 +120,16 @@ def _survey(setup: Setup, rng: Generator, stop: Event) -> Floats:
     return paths.bundle.firings
 
 
-def prepare(job: Job, seed: SeedSequence, stop: Event) -> Tuning:
-    setup, rng = set_up(job), default_rng(seed)
-    problem, chain, grid = setup.problem, setup.chain, setup.grid
-    problem.rehearse(seed, stop)
+def prepare(job: Job, stage: Stage, stop: Event) -> Pilot:
+    leaps, rng = _leaps_of(job), default_rng(stage.seed)
+    problem, chain, grid = leaps.problem, leaps.chain, leaps.grid
+    problem.rehearse(stage.seed, stop)
     controlled = False
 
     def walk_pairs(starts: Starts) -> Bundle:
         """With the noise taken off the differences, if that leaves less variance."""
         nonlocal controlled
-        paths = setup.begin(starts, rng).finish(stop)
+        paths = leaps.begin(starts, rng).finish(stop)
         bundle = paths.bundle
         plain, less = (
             ((bundle.weights.sum(axis=0) * differences) ** 2).sum(axis=-1)
@@ -136,32 +139,33 @@ def prepare(job: Job, seed: SeedSequence, stop: Event) -> Tuning:
         bundle.differences -= controlled * paths.noise
         return bundle
 
+    def walk(chain: Chain, starts: Starts) -> Bundle:
+        return ImplicitWalk(Solver(chain), Bundle(chain, grid, starts), rng).finish(stop).bundle
+
     with one_thread():
-        firings = _survey(setup, rng, stop)
-        unseen = unseen_routes(
-            problem, grid, firings, lambda starts: setup.begin(starts, rng).finish(stop).bundle, rng
-        )
+        firings = _survey(leaps, rng, stop)
+        unseen = unseen_by_leaps(problem, grid, firings, walk, rng, stop)
         mass = placement(problem, grid, walk_pairs, rng)
-        if problem.added:
+        if job.added:
             walk_pairs(Starts.at_once(256, 1))
-    work = grid.steps * (1 + setup.pairs) * (30 * chain.channels + 10 * chain.species**2)
-    size = block_size(job, max(work, 1) / 4, copies=3)
+    work = grid.steps * (1 + leaps.pairs) * (30 * chain.channels + 10 * chain.species**2)
+    schedule = replace(Schedule.of(job, max(work, 1) / 4, copies=3), work=work)
     arrays = {"mass": mass, "controlled": np.array(float(controlled))}
-    return Tuning(size, problem.outputs.certain, arrays, unseen=unseen, work=work)
+    return Pilot(schedule, Diagnostics(problem.outputs.certain, unseen), Tuning(arrays))
 
 
-def sample(job: Job, tuning: Tuning, samples: int, seed: SeedSequence, stop: Event) -> Tally:
-    setup, rng = set_up(job), default_rng(seed)
-    sizes = setup.problem.batches(samples, setup.pairs, setup.chain.species**2)
+def sample(job: Job, tuning: Tuning, block: Block, stop: Event) -> Tally:
+    leaps, rng = _leaps_of(job), default_rng(block.seed)
+    sizes = leaps.problem.batches(block.samples, leaps.pairs, leaps.chain.species**2)
     with one_thread():
-        tallies = [_batch(setup, tuning, size, rng, stop) for size in sizes]
+        tallies = [_batch(leaps, tuning, size, rng, stop) for size in sizes]
     return sum(tallies[1:], tallies[0])
 
 
-def _batch(setup: Setup, tuning: Tuning, samples: int, rng: Generator, stop: Event) -> Tally:
-    problem, grid = setup.problem, setup.grid
-    starts = problem.starts(grid, tuning.arrays["mass"], samples, setup.pairs, rng)
-    paths = setup.begin(starts, rng).finish(stop)
+def _batch(leaps: _Leaps, tuning: Tuning, samples: int, rng: Generator, stop: Event) -> Tally:
+    problem, grid = leaps.problem, leaps.grid
+    starts = problem.starts(grid, tuning.arrays["mass"], samples, leaps.pairs, rng)
+    paths = leaps.begin(starts, rng).finish(stop)
     bundle = paths.bundle
     moments = {"expectation": Moments.of(bundle.outputs[: problem.outputs.count])}
     main, auxiliary = np.split(bundle.clamped, [samples])
@@ -175,11 +179,12 @@ def _batch(setup: Setup, tuning: Tuning, samples: int, rng: Generator, stop: Eve
     }
     if problem.job.thetas:
         # Less its noise, a pair that has met gives what the linearised network predicts.
-        borne_out = (bundle.terms() != 0) | setup.foreseen[:, None, None]
+        borne_out = (bundle.terms() != 0) | leaps.foreseen[:, None, None]
         if tuning.arrays["controlled"]:
             bundle.differences -= paths.noise
         values, evidence = problem.completed(bundle.terms(), bundle.outputs, borne_out)
-        moments["sensitivity"] = Moments.of(values).resting_on(evidence.sum(axis=-1))
+        moments["sensitivity"] = Moments.of(values)
+        sums |= lacking(problem.job, samples, {SPARSE: evidence.sum(axis=-1)})
         interval = np.searchsorted(list(grid.slot_after), np.floor(starts.position))
         sums["pairs"] = np.bincount(interval, minlength=len(problem.job.times))[None].astype(float)
     return Tally(samples, moments, sums)

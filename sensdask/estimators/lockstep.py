@@ -1,34 +1,33 @@
 """What `multilevel` and implicit leaps share: where pairs start, and what a run may miss."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from threading import Event
 
 import numpy as np
 from numpy.random import Generator, SeedSequence
 from numpy.typing import NDArray
 
-from sensdask.estimators import initial_count
-from sensdask.estimators.ipa import slope_entries
-from sensdask.estimators.outputs import Outputs
-from sensdask.estimators.rare import RARE
-from sensdask.model.dynamics import Dynamics
-from sensdask.model.network import started_species
-from sensdask.model.responses import alters_effect
-from sensdask.model.structure import influence, initial_state
+from sensdask.checks.limits import RARE
+from sensdask.checks.rare import RareChannels
+from sensdask.checks.unseen import Unseen
+from sensdask.simulation.engine import (
+    Probe,
+    Prober,
+)
+from sensdask.simulation.engines import engine_of, rehearse_exactly
 from sensdask.simulation.job import Job
 from sensdask.simulation.lockstep.bundle import Bundle, Starts
 from sensdask.simulation.lockstep.chain import Chain
 from sensdask.simulation.lockstep.grid import TimeGrid
-from sensdask.simulation.lowering import lower
-from sensdask.simulation.survey import rehearse_exactly, work_per_path
+from sensdask.simulation.outputs import Entry, Outputs, outputs_of
 from sensdask.stats.moments import Floats
-from sensdask.stats.unseen import Unseen
+from sensdask.symbolic.tape import IntList
 
 _PERIODS = 16
 _PILOT_SAMPLES, _PILOT_PAIRS = 64, 32
 _EVEN_SHARE = 0.2  # of the pairs, which go where the pilot may have seen too little
-_FAR = 3.0  # standard deviations of an output
 _VALUES_AT_ONCE = 2**20
 _COLUMNS_AT_ONCE = 2**14  # with more, NumPy's arrays outgrow the cache
 
@@ -40,32 +39,20 @@ class Problem:
     job: Job
     chain: Chain
     outputs: Outputs
-    added: str | None  # the X of a theta init(X)
 
     @classmethod
     def of(cls, job: Job, who: str, whole_counts: bool) -> "Problem":
-        dynamics = Dynamics(job.network)
-        added = started_species(job.thetas[0]) if job.thetas else None
-        outputs = Outputs.of(replace(job, thetas=()) if added else job)
-        entries = [] if added else slope_entries(job, dynamics, outputs)
-        if added:
-            everywhere = np.ones((1, outputs.count), bool)
-            outputs = replace(outputs, influenced=everywhere, certain=initial_count.certain(job))
-        chain = Chain(job, dynamics, outputs.recorded, entries, who, whole_counts)
-        return cls(job, chain, outputs, added)
+        outputs = outputs_of(job)
+        return cls(job, Chain(job, outputs.recorded, outputs.entries, who, whole_counts), outputs)
 
     def rehearse(self, seed: SeedSequence, stop: Event) -> None:
-        outputs = list(self.job.outputs.values())
-
-        def run(job: Job) -> float:
-            return work_per_path(lower(job, self.chain.dynamics, outputs), seed, stop)
-
-        rehearse_exactly(self.job.with_settings(scheme="euler"), self.chain.dynamics, run)
+        leaping = self.job.with_settings(scheme="euler")
+        rehearse_exactly(leaping, lambda exact: engine_of(exact).work_per_path(seed, stop))
 
     def starts(
         self, grid: TimeGrid, mass: Floats, samples: int, pairs: int, rng: Generator
     ) -> Starts:
-        if self.added:
+        if self.job.added:
             return Starts.at_once(samples, pairs)
         return Starts.drawn(mass, period_edges(grid), samples, pairs, rng)
 
@@ -123,43 +110,57 @@ def placement(problem: Problem, grid: TimeGrid, walk: Walk, rng: Generator) -> F
     return _EVEN_SHARE * even + (1 - _EVEN_SHARE) * best / (best.sum() or 1.0)
 
 
-def unseen_routes(
-    problem: Problem, grid: TimeGrid, firings: Floats, walk: Walk, rng: Generator
-) -> dict[str, Unseen]:
-    """For a tuning, as in `rare`. `firings` are those expected by (channel, step)."""
-    job, totals = problem.job, firings.sum(axis=1)
-    rare = np.flatnonzero((totals > 0) & (totals < RARE))
-    if not len(rare):
-        return {}
-    edges = period_edges(grid)
-    mass = np.zeros((len(totals), len(edges) - 1))
-    mass[rare] = np.add.reduceat(firings[rare], edges[:-1].astype(int), 1) / totals[rare, None]
-    bundle = walk(Starts.drawn(mass, edges, _PILOT_SAMPLES, min(len(rare), _PILOT_PAIRS), rng))
-    parts = (
-        np.nan_to_num(bundle.recorded_differences, posinf=0, neginf=0)
-        * bundle.rate_weights
-        / _PILOT_SAMPLES
-    )
-    own = [parts[..., bundle.starts.channel == k] for k in rare]
-    effects = np.array([np.abs(x.sum(axis=-1)) + np.sqrt((x * x).sum(axis=-1)) for x in own])
-    effects, in_direct_terms = np.split(effects, [problem.outputs.count], axis=1)
-    found = {"expectation": Unseen.of(totals[rare], effects)}
-    if problem.added:
-        share = 1 / (initial_state(job.network)[problem.added] + 1)
-        found["sensitivity"] = Unseen.of(share * totals[rare], share * effects[:, None])
-    elif job.thetas:  # theta may move a rare channel's rate through the counts: in proportion, say
-        laws = [job.network.channels[k].propensity for k in rare]
-        sizes = np.abs([float(job.network.parameters[theta]) or np.inf for theta in job.thetas])
-        through = influence(job.network, laws, job.thetas).T / sizes
-        missed = through[..., None, None] * effects[:, None]
-        # It may change what the firing does, which matters if that stands out from the noise.
-        spread = bundle.outputs[: problem.outputs.count].std(axis=-1)
-        far = np.where(effects > _FAR * spread * totals[rare, None, None], effects, 0.0)
-        outputs = list(job.outputs.values())
-        alters = alters_effect(problem.chain.dynamics, rare.tolist(), outputs, job.thetas)
-        sizes[np.isinf(sizes)] = 1 / job.times[-1]
-        missed += (alters / sizes[:, None])[..., None] * far[:, None]
-        for row, (theta, output) in enumerate(problem.outputs.direct_cells):
-            missed[:, theta, output] += in_direct_terms[:, row]
-        found["sensitivity"] = Unseen.of(totals[rare], missed)
-    return found
+@dataclass
+class _Prober:
+    """Of some channels' rates. `firings` are those that a path expects, by (entry, step)."""
+
+    channels: list[int]
+    firings: Floats
+    grid: TimeGrid
+    walk: Walk
+    rng: Generator
+    output_spread: Floats
+    paths: int = _PILOT_SAMPLES
+
+    def __post_init__(self) -> None:
+        self.integrals = self.firings[self.channels].sum(axis=1, keepdims=True)
+        self.steps = float(self.grid.steps)
+
+    def probe(self, span: IntList, pairs: Floats, max_steps: int | None = None) -> Probe:
+        edges, each = period_edges(self.grid), min(len(self.channels), _PILOT_PAIRS)
+        shares = np.zeros((len(self.firings), len(edges) - 1))
+        by_period = np.add.reduceat(self.firings[self.channels], edges[:-1].astype(int), axis=1)
+        shares[self.channels] = by_period / self.integrals
+        bundle = self.walk(Starts.drawn(shares, edges, self.paths, each, self.rng))
+        own = np.equal.outer(self.channels, bundle.starts.channel) * bundle.rate_weights
+        count = np.sum(own != 0, axis=1, keepdims=True, dtype=float)
+        own *= count / np.maximum(own.sum(axis=1, keepdims=True), 1e-300)
+        powers = (np.tensordot(own, x, (1, 2))[:, None] for x in _powers(bundle.differences))
+        return Probe(count, count * self.steps, *powers)
+
+
+def _powers(differences: Floats) -> tuple[Floats, Floats, Floats]:
+    return 1.0 * (differences != 0), differences, differences**2
+
+
+def unseen_by_leaps(
+    problem: Problem,
+    grid: TimeGrid,
+    firings: Floats,
+    walk: Callable[[Chain, Starts], Bundle],
+    rng: Generator,
+    stop: Event,
+) -> list[Unseen]:
+    """`firings` are those expected by (channel, step)."""
+    if not ((firings.sum(axis=1) > 0) & (firings.sum(axis=1) < RARE)).any():
+        return []
+
+    def probing(job: Job, entries: Sequence[Entry], paths: int, faint: float) -> Prober:
+        chain = problem.chain.recording(replace(job, thetas=()), list(job.outputs.values()))
+        spread = walk(chain, Starts.none(paths)).outputs.std(axis=-1) if faint else np.zeros(())
+        return _Prober(
+            [e.channel for e in entries], firings, grid, partial(walk, chain), rng, spread
+        )
+
+    job = problem.job.with_one_more() if problem.job.added else problem.job
+    return RareChannels(job, [], SeedSequence(0), stop, probing).unsampled()

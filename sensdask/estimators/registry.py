@@ -6,88 +6,81 @@ from functools import partial
 from threading import Event
 from time import thread_time
 
-from numpy.random import SeedSequence
-
 from sensdask.estimators import finite_difference as fd
 from sensdask.estimators import girsanov, implicit, initial_count, ipa, plain
-from sensdask.estimators.auto import sampling as auto
 from sensdask.estimators.estimator import Estimator
+from sensdask.estimators.guided import allocation as auto
 from sensdask.estimators.guided import sampling as guided
 from sensdask.estimators.multilevel import sampling as multilevel
+from sensdask.estimators.pilot import Block, Pilot, Stage, Tuning
 from sensdask.estimators.settings import Trait
-from sensdask.estimators.statistics.sampling import for_statistics, has_statistics
-from sensdask.estimators.time_zero import from_time_zero
+from sensdask.estimators.transforms import pipeline
 from sensdask.kernels.guiding import apply_guide
 from sensdask.kernels.lanes import EXACT, LEAPING, THINNING
 from sensdask.kernels.numba_support.compiling import Kernel, load, seconds_loading
 from sensdask.kernels.pairs import ADVANCE_PAIRS
 from sensdask.kernels.paths import ADVANCE_PATHS
-from sensdask.model.network import started_species
+from sensdask.model.theta_kinds import theta_of
 from sensdask.simulation.job import Job
-from sensdask.simulation.schemes import IMPLICIT
+from sensdask.simulation.schemes import IMPLICIT, SCHEMES, Ability
 from sensdask.simulation.windows import varying_parts
 from sensdask.stats.tally import Tally
-from sensdask.stats.tuning import Tuning
+
+_IMPLICIT = Estimator(IMPLICIT, implicit.prepare, implicit.sample, can=Ability.INITIAL_COUNTS)
+_EXPLICIT = dict.fromkeys(name for name, scheme in SCHEMES.items() if scheme.leap)
+_ANY_SCHEME = {**_EXPLICIT, IMPLICIT: _IMPLICIT}
+# Common uniforms couple two paths only while they leap at the same times.
+_FIXED_STEPS = dict.fromkeys(name for name in _EXPLICIT if SCHEMES[name].needs_tau_max)
 
 _IPA = ipa.prepare, ipa.sample
 _CFD = partial(fd.prepare, keyed=False), fd.sample_cfd
 _CRP = partial(fd.prepare, keyed=True), fd.sample_crp
 _GT = partial(girsanov.prepare, centred=False), girsanov.sample
 _CGT = partial(girsanov.prepare, centred=True), girsanov.sample
-_JOINT = partial(Estimator, tallies_jointly=True)
-_SHARED = partial(_JOINT, unbiased=True, shares_paths=True)
+_Difference = partial(Estimator, traits=Trait.DIFFERENCES, can=Ability.AVERAGES)
+_Shared = partial(Estimator, unbiased=True, shares_paths=True)
 
-PLAIN = _JOINT("simulate", plain.prepare, plain.sample, Trait.LEAPS, leaps_implicitly=True)
-_INITIAL_COUNT = _JOINT("init", initial_count.prepare, initial_count.sample, Trait.LEAPS)
-_IMPLICIT = Estimator(IMPLICIT, implicit.prepare, implicit.sample)
-_MULTILEVEL = Estimator(
-    "multilevel",
-    multilevel.prepare,
-    multilevel.sample,
-    Trait.PILOT,
-    needs_tolerance=True,
-    shares_paths=True,
-)
+PLAIN = Estimator("simulate", plain.prepare, plain.sample, Trait.LEAPS, schemes=_ANY_SCHEME)
+_INITIAL_COUNT = Estimator("init", initial_count.prepare, initial_count.sample, Trait.LEAPS)
 
 ESTIMATORS = {
     estimator.name: estimator
     for estimator in [
-        _JOINT("tauipa", *_IPA, Trait.PILOT | Trait.THINS | Trait.LEAPS, leaps_implicitly=True),
-        _JOINT("eipa", *_IPA, Trait.PILOT | Trait.THINS, unbiased=True),
-        Estimator("ecfd", *_CFD, Trait.DIFFERENCES),
-        Estimator("ecrp", *_CRP, Trait.DIFFERENCES),
-        Estimator("eifd", partial(fd.prepare, keyed=False), fd.sample_ifd, Trait.DIFFERENCES),
-        Estimator("taucfd", *_CFD, Trait.DIFFERENCES | Trait.LEAPS),
-        # Common uniforms couple two paths only while they leap at the same times.
-        Estimator("taucrp", *_CRP, Trait.DIFFERENCES | Trait.LEAPS, needs_fixed_steps=True),
-        _SHARED("gt", *_GT, ignores_thetas=True),
-        _SHARED("cgt", *_CGT, Trait.PILOT, ignores_thetas=True),
-        _SHARED("guided", guided.prepare, guided.sample, Trait.PILOT),
-        _SHARED("auto", auto.prepare, auto.sample, Trait.PILOT),
-        _MULTILEVEL,
+        Estimator("tauipa", *_IPA, Trait.PILOT | Trait.THINS | Trait.LEAPS, schemes=_ANY_SCHEME),
+        Estimator("eipa", *_IPA, Trait.PILOT | Trait.THINS, unbiased=True),
+        _Difference("ecfd", *_CFD),
+        _Difference("ecrp", *_CRP),
+        _Difference("eifd", partial(fd.prepare, keyed=False), fd.sample_ifd),
+        _Difference("taucfd", *_CFD, traits=Trait.DIFFERENCES | Trait.LEAPS, schemes=_EXPLICIT),
+        _Difference("taucrp", *_CRP, traits=Trait.DIFFERENCES | Trait.LEAPS, schemes=_FIXED_STEPS),
+        _Shared("gt", *_GT, ignores_thetas=True),
+        _Shared("cgt", *_CGT, Trait.PILOT, ignores_thetas=True),
+        _Shared("guided", guided.prepare, guided.sample, Trait.PILOT | Trait.GUIDED),
+        _Shared("auto", auto.prepare, guided.sample, Trait.PILOT | Trait.GUIDED | Trait.CHOOSES),
+        Estimator(
+            "multilevel",
+            multilevel.prepare,
+            multilevel.sample,
+            Trait.PILOT,
+            Ability.INITIAL_COUNTS,
+            needs_tolerance=True,
+            shares_paths=True,
+        ),
     ]
 }
-# These only say what is worth compiling ahead.
-_WITH_PAIRS = {"tauipa", "eipa", "ecfd", "ecrp", "taucrp", "taucfd", "auto"}
-_WITH_GUIDE = {"guided", "auto"}
 
 
 def estimator_of(method: str, thetas: Sequence[str] = ()) -> Estimator:
-    """One estimator serves every method for init(X), which is a job's only theta."""
-    if any(map(started_species, thetas)):
+    """For planning. An initial count is a job of its own, with the same settings for any method."""
+    if any(theta_of(theta).species for theta in thetas):
         return _INITIAL_COUNT
     return PLAIN if method == PLAIN.name else ESTIMATORS[method]
 
 
-def _estimator_for(job: Job) -> Estimator:
-    estimator = estimator_of(job.method, job.thetas)
-    if job.scheme == IMPLICIT:  # these two have pairs of their own for init(X)
-        estimator = _IMPLICIT
-    elif job.method == _MULTILEVEL.name:
-        estimator = ESTIMATORS[job.method]
-    if job.thetas and job.times[0] == 0:
-        estimator = from_time_zero(estimator)
-    return for_statistics(estimator) if has_statistics(job) else estimator
+def _sampler_of(job: Job) -> Estimator:
+    method = estimator_of(job.method)
+    sampler = method.schemes.get(str(job.scheme)) or method
+    return _INITIAL_COUNT if job.added and Ability.INITIAL_COUNTS not in sampler.can else sampler
 
 
 def load_kernels(
@@ -107,23 +100,18 @@ def _kernels_of(job: Job) -> list[Kernel]:
     if job.scheme == IMPLICIT:
         return []
     family = LEAPING if job.scheme else THINNING if varying_parts(job.network) else EXACT
-    kernels = [ADVANCE_PATHS[family]]
-    if job.method in _WITH_PAIRS:
+    kernels, traits = [ADVANCE_PATHS[family]], estimator_of(job.method).traits
+    if traits & (Trait.THINS | Trait.DIFFERENCES | Trait.CHOOSES):
         kernels.append(ADVANCE_PAIRS[family])
-    return [*kernels, apply_guide] if job.method in _WITH_GUIDE else kernels
+    return [*kernels, apply_guide] if Trait.GUIDED in traits else kernels
 
 
-def _seconds_at_work() -> float:
-    return thread_time() - seconds_loading()
+def prepare(job: Job, stage: Stage, stop: Event) -> Pilot:
+    return pipeline.prepare(_sampler_of(job), job, stage, stop)
 
 
-def prepare(job: Job, seed: SeedSequence, stop: Event) -> Tuning:
-    """The pilot of the job's method."""
-    return _estimator_for(job).prepare(job, seed, stop)
-
-
-def sample(job: Job, tuning: Tuning, samples: int, seed: SeedSequence, stop: Event) -> Tally:
-    """One block by the job's method, with its cost."""
-    began = _seconds_at_work()
-    tally = _estimator_for(job).sample(job, tuning, samples, seed, stop)
-    return replace(tally, sums={"seconds": _seconds_at_work() - began, **tally.sums})
+def sample(job: Job, tuning: Tuning, block: Block, stop: Event) -> Tally:
+    """With its cost."""
+    began = thread_time() - seconds_loading()
+    tally = pipeline.sample(_sampler_of(job), job, tuning, block, stop)
+    return replace(tally, sums={"seconds": thread_time() - seconds_loading() - began, **tally.sums})

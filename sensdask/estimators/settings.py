@@ -23,6 +23,8 @@ class Trait(Flag):
     PILOT = auto()  # is tuned on pilot paths
     THINS = auto()  # starts auxiliary pairs as the paper's GenerateSample does
     DIFFERENCES = auto()
+    GUIDED = auto()
+    CHOOSES = auto()  # between pairs and the score
 
 
 @dataclass(frozen=True)

@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sensdask.estimators.pilot import Pilot
 from sensdask.results.record import Record
 from sensdask.simulation.job import SAMPLER_VERSION
 from sensdask.stats.tally import Stack
-from sensdask.stats.tuning import Tuning
 
 TASK_SECONDS = 1.0
 _MOST_BLOCKS_PER_TASK = 256
@@ -29,8 +29,7 @@ def of_this_sampler(record: Record) -> Record:
     if record.sampler_version == SAMPLER_VERSION:
         return record
     return replace(
-        record,
-        tuning=record.tuning and replace(record.tuning, until=0, next_stage=0),
+        record.awaiting_pilot(),
         whole=record.sampled,
         partial=None,
         blocks=record.blocks + (record.partial is not None),
@@ -41,10 +40,10 @@ def of_this_sampler(record: Record) -> Record:
 class Cursor:
     """Timing decides only how blocks are grouped into spans, never what the record comes to."""
 
-    def __init__(self, record: Record, tuning: Tuning) -> None:
-        self.record = replace(record, tuning=tuning)
-        self._block_size = int(tuning.block_size)
-        self._until = math.inf if tuning.until is None else tuning.until
+    def __init__(self, record: Record, pilot: Pilot) -> None:
+        self.record = replace(record, pilot=pilot)
+        self._block_size = int(pilot.schedule.block_size)
+        self._until = math.inf if pilot.schedule.until is None else pilot.schedule.until
         self._next_block = record.blocks
         self._issued = record.in_whole_blocks  # samples, merged or not
         self._early: dict[int, tuple[Stack, Exception | None]] = {}  # by first block
@@ -100,7 +99,7 @@ class Cursor:
         target = self.record.target
         if not target.has_tolerance:
             return []
-        if self.record.tuning and self.record.tuning.statistics:
+        if self.record.pilot and self.record.pilot.diagnostics.statistics:
             return list(range(rows))
         mean, m2 = totals.fields_of("sensitivity")[:2, :rows]
         below_stderr = np.sqrt(m2) / totals.counts[:rows, None]
@@ -112,14 +111,14 @@ class Cursor:
 
     def expected_samples(self) -> float:
         """A guess at the count with which the job will end."""
-        target, tally = self.record.target, self.record.total
+        target, found = self.record.target, self.record.estimates
         if not target.has_tolerance:
             return target.samples
-        if tally is None or tally.sensitivity is None:
+        if found is None:
             return min(target.samples, self._block_size)
-        worst = float(target.shortfall(tally.sensitivity).max())
+        worst = float(target.shortfall(found.sensitivity).max())
         # A precise job that has not stopped waits to become reliable, which takes its time.
-        return min(target.samples, tally.count * (worst if worst > 1 else 1.5))
+        return min(target.samples, found.tally.count * (worst if worst > 1 else 1.5))
 
     def _surely_needed(self) -> float:
         if not self.record.target.has_tolerance:

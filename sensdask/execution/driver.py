@@ -14,7 +14,8 @@ from sensdask.execution.clusters import Connection
 from sensdask.execution.cursor import Cursor, Span, of_this_sampler
 from sensdask.execution.dispatch import LOST, Dispatcher
 from sensdask.execution.plan import Work
-from sensdask.execution.tasks import Pilot, run_blocks, run_pilot, run_small_jobs
+from sensdask.execution.runner import Order
+from sensdask.execution.tasks import run_blocks, run_pilot, run_small_jobs
 from sensdask.results.record import Record
 from sensdask.simulation.job import JOBS_CACHED
 
@@ -43,13 +44,8 @@ class _Job:
     def record(self) -> Record:
         return self.cursor.record if self.cursor else self.work.record
 
-    def order(self) -> Pilot:
-        job, record = self.work.job, self.record
-        if not record.needs_pilot:
-            return Pilot(job, self.work.entropy, record.tuning)
-        if record.tuning:
-            job = replace(job, stage=record.tuning.next_stage, kept=record.tuning.kept)
-        return Pilot(replace(job, drawn=record.in_whole_blocks), self.work.entropy, None)
+    def order(self) -> Order:
+        return Order.of(self.work, self.record)
 
 
 class Driver:
@@ -208,7 +204,7 @@ class Driver:
             self._fail(job, outcome.error)
         else:
             job.losses.pop(span, None)
-            job.cursor = job.cursor or Cursor(job.record, outcome.tuning)
+            job.cursor = job.cursor or Cursor(job.record, outcome.pilot)
             if span is not None:
                 job.cursor.absorb(span.first, outcome.tallies, outcome.error)
             self._report(job.record)
@@ -236,11 +232,11 @@ class Driver:
         self._waiting.extendleft(reversed(jobs[len(outcome) :]))
         in_time = len(outcome) == len(jobs)
         self._bundle_size = min(len(outcome) * (2 if in_time else 1), _LARGEST_BUNDLE)
-        for job, (tuning, blocks) in zip(jobs, outcome, strict=False):
-            if tuning is None:
+        for job, (pilot, blocks) in zip(jobs, outcome, strict=False):
+            if pilot is None:
                 self._fail(job, blocks.error)
                 continue
-            cursor = Cursor(job.record, tuning)
+            cursor = Cursor(job.record, pilot)
             cursor.absorb(0, blocks.tallies, blocks.error)
             self._report(cursor.record)
             if cursor.finished:

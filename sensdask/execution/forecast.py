@@ -7,10 +7,9 @@ from dataclasses import replace
 from sensdask.errors import SensdaskError
 from sensdask.estimators.registry import estimator_of
 from sensdask.execution.plan import Work
-from sensdask.model.dynamics import Dynamics
+from sensdask.simulation.engines import engine_of
 from sensdask.simulation.faults import LEAP_REMEDY
 from sensdask.simulation.job import DEFAULT_MAX_STEPS, STEADY
-from sensdask.simulation.lowering import lower
 from sensdask.simulation.projection import projected_steps
 from sensdask.symbolic.expr import ZERO
 
@@ -32,12 +31,12 @@ def forecast(works: Sequence[Work], threads: int) -> str | None:
     for group in looked_at:
         job = replace(group[0].job, outputs={"0": ZERO}, max_steps=DEFAULT_MAX_STEPS)
         try:
-            lowered = lower(job, Dynamics(job.network), [ZERO])
+            step_work = engine_of(job).step_work()
         except SensdaskError:  # the job itself will say why
             continue
-        if (steps := projected_steps(lowered)) > _LONG_PATH:
+        if (steps := projected_steps(job)) > _LONG_PATH:
             longest = max(longest, steps)
-            seconds += 1e-9 * steps * lowered.step_work * sum(map(_paths_left, group))
+            seconds += 1e-9 * steps * step_work * sum(map(_paths_left, group))
     if not longest:
         return None
     seconds *= len(groups) / len(looked_at) / max(threads, 1)

@@ -10,13 +10,14 @@ from typing import Any
 from sensdask import scalars
 from sensdask.errors import ModelError, SensdaskWarning, SettingsError, unknown_name
 from sensdask.estimators import registry
+from sensdask.estimators.abilities import check_abilities
 from sensdask.estimators.settings import AXES, SETTINGS
 from sensdask.estimators.steady.limit import check_output, last_instant
 from sensdask.execution.plan import Request
-from sensdask.interface.statistics import check_statistics
 from sensdask.interface.steps import check_steps
 from sensdask.model.model import Model
-from sensdask.model.network import flag_of, start_of, started_species
+from sensdask.model.network import flag_of
+from sensdask.model.theta_kinds import InitialCount, theta_of
 from sensdask.results.grid import VALUE_SUFFIX, Grid, dimension_of
 from sensdask.results.record import Target
 from sensdask.simulation.job import DEFAULT_MAX_STEPS, STEADY
@@ -62,7 +63,7 @@ def sweep_request(model: Model, given: Mapping[str, Any]) -> Request:
     values = _values(given.get("values", {}))
     outputs = _outputs(model, given)
     estimators = [registry.ESTIMATORS[method] for method in methods]
-    check_statistics(estimators, settings.get("scheme", ()), outputs, times)
+    check_abilities(estimators, settings.get("scheme", ()), outputs, times)
     first = model.with_values({name: labels[0] for name, labels in values.items()})
     thetas = _thetas(first, given, outputs)
 
@@ -108,7 +109,7 @@ def simulation_request(model: Model, given: Mapping[str, Any]) -> Request:
     times = _times(given)
     values = _values(given.get("values", {}))
     outputs = _outputs(model, given)
-    check_statistics([registry.PLAIN], settings.get("scheme", ()), outputs, times)
+    check_abilities([registry.PLAIN], settings.get("scheme", ()), outputs, times)
     request = _request(model, given, settings, values, outputs, times, ())
     if IMPLICIT in settings.get("scheme", ()):
         message = (
@@ -152,7 +153,7 @@ def _request(
 ) -> Request:
     listed = {name for name in AXES if scalars.is_list(given.get(name))}
     listed |= {name + VALUE_SUFFIX for name in values if scalars.is_list(given["values"][name])}
-    named = {name: started_species(name) or "" for name in (*axes.get("theta", ()), *values)}
+    named = {name: theta_of(name).species for name in (*axes.get("theta", ()), *values)}
     counts = model.network.species
     grid = Grid(
         axes=axes | {name + VALUE_SUFFIX: labels for name, labels in values.items()},
@@ -310,7 +311,7 @@ def _thetas(model: Model, given: Mapping[str, Any], outputs: dict[str, Expr]) ->
     thetas, left_out = model.default_thetas(tuple(outputs.values()))
     reasons = " ".join(f"{reason.rstrip('.')}." for reason in left_out.values())
     if not thetas:
-        example = start_of(next(iter(model.network.species)))
+        example = InitialCount(next(iter(model.network.species))).name
         raise ModelError(
             "The model has no parameter to differentiate by. Give it one, or ask for the effect "
             f'of an initial count with theta = "{example}". {reasons}'.rstrip()

@@ -16,8 +16,8 @@ from sensdask.execution.plan import Request, Work, plan
 from sensdask.interface.request import ALWAYS_THERE, check_grid, used_settings
 from sensdask.model.likeness import Likeness
 from sensdask.model.model import Model, slacks_of
-from sensdask.model.network import start_of
 from sensdask.model.structure import fingerprint
+from sensdask.model.theta_kinds import theta_of
 from sensdask.results.dataset import Results
 from sensdask.results.grid import VALUE_SUFFIX, Grid
 from sensdask.results.store import FORMAT_VERSION, Stored
@@ -102,8 +102,7 @@ def _rounded_as_stored(model: Model, request: Request, stored_model: Model, old:
     }
     if axes == grid.axes and fingerprint(model.network) == fingerprint(own):
         return request
-    starts = {start_of(name): count for name, count in own.species.items()}
-    starts = {name: starts[name] for name in grid.starts}
+    starts = {name: own.species[theta_of(name).species] for name in grid.starts}
     grid = replace(grid, axes=axes, parameters=own.parameters, starts=starts)
     channels = (
         tuple(  # with the labels of the model at hand, and `unconsumed`, which format 1 lacks

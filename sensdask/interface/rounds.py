@@ -13,7 +13,6 @@ from sensdask.interface.resume import record_samples
 from sensdask.results.dataset import Results
 from sensdask.results.grid import Grid
 from sensdask.results.record import Record, Target
-from sensdask.stats.reliability import may_stop
 
 PRECISION = 0.01  # of each output's largest relative sensitivity
 BUDGET = 3e10  # of counted work in samples: with the pilots, about a minute of one core
@@ -65,9 +64,9 @@ class UntilRanked:
         return max(growth, _FEWEST_TO_STOP / samples)
 
     def _may_stop(self, record: Record) -> bool:
-        assert record.total and record.total.sensitivity and record.tuning
+        assert record.estimates
         asked = [theta in self._grid.axes["theta"] for theta in record.thetas]
-        return bool(may_stop(record.total.sensitivity, record.checks)[asked].all())
+        return bool(record.estimates.may_stop[asked].all())
 
     def _aimed_at(self, works: Sequence[Work], samples: int) -> list[Work]:
         self.samples = samples
@@ -84,4 +83,6 @@ class UntilRanked:
 
 def _affordable(records: Iterable[Record]) -> float:
     """The samples of each job that come to the budget."""
-    return BUDGET / max(sum(each.tuning.work_per_sample for each in records if each.tuning), 1.0)
+    return BUDGET / max(
+        sum(each.pilot.schedule.work_per_sample for each in records if each.pilot), 1.0
+    )

@@ -86,10 +86,10 @@ class Pairing(NamedTuple):
     keeps_gap: bool  # others add to an output, so a pair that has met may still differ
     tag_row: int
     sums: FloatGrid  # (theta and output and time, sample)
-    # For a probe, and otherwise empty. An account gathers the pairs of some entries and intervals.
-    account: IntGrid  # per entry and interval
-    powers: FloatGrid  # (account and output and time, 0 to 2): sums of powers of those not 0
-    steps: FloatList  # per account
+    # For a probe, and otherwise empty. A stratum gathers the pairs of some entries and intervals.
+    strata: IntGrid  # per entry and interval
+    powers: FloatGrid  # (stratum and output and time, 0 to 2): sums of powers of those not 0
+    steps: FloatList  # per stratum
 
 
 def _kernel_for(family: str) -> Kernel:
@@ -225,7 +225,7 @@ def _reach_goals(
                 run(y.outputs, y.rows, group, group + GROUP)
                 _record(x, y, pairing, later, lane)
         if len(pairing.steps):
-            pairing.steps[_account(rows, pairing, lane)] += steps
+            pairing.steps[_stratum(rows, pairing, lane)] += steps
         if queue.used[TAKEN] < queue.used[BATCHES]:
             _begin(x, y, pairing, queue, lane, stream, status)
         else:
@@ -235,9 +235,9 @@ def _reach_goals(
 
 
 @inline
-def _account(rows: FloatGrid, pairing: Pairing, lane: int) -> int:
+def _stratum(rows: FloatGrid, pairing: Pairing, lane: int) -> int:
     tags = pairing.tag_row
-    return pairing.account[int(rows[tags + TAG_ENTRY, lane]), int(rows[tags + _INTERVAL, lane])]
+    return pairing.strata[int(rows[tags + TAG_ENTRY, lane]), int(rows[tags + _INTERVAL, lane])]
 
 
 @inline
@@ -250,7 +250,7 @@ def _record(x: Path, y: Path, pairing: Pairing, goal: int, lane: int) -> None:
         difference = of_y - result_in_lane(x.outputs, n, rows, lane)
         pairing.sums[(theta * outputs + n) * times + goal, sample] += weight * difference
         if len(pairing.steps) and difference:
-            cell = (_account(rows, pairing, lane) * outputs + n) * times + goal
+            cell = (_stratum(rows, pairing, lane) * outputs + n) * times + goal
             pairing.powers[cell, 0] += 1.0
             pairing.powers[cell, 1] += difference if weight > 0.0 else -difference
             pairing.powers[cell, 2] += difference * difference

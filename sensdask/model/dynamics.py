@@ -6,7 +6,6 @@ from collections.abc import Mapping
 
 from sensdask.model.network import LARGEST_COUNT, Network
 from sensdask.symbolic.algebra import (
-    CONDITIONS,
     add,
     all_of,
     any_of,
@@ -18,7 +17,7 @@ from sensdask.symbolic.algebra import (
 )
 from sensdask.symbolic.bounds import Interval, bounds
 from sensdask.symbolic.derivative import derivative
-from sensdask.symbolic.expr import ZERO, Expr, const, symbol, walk
+from sensdask.symbolic.expr import CONDITIONS, ZERO, Expr, const, symbol, walk
 from sensdask.symbolic.signs import vanishes
 
 _ROUNDING = 1e-13  # a rate this far below zero, relative to its terms, is zero
@@ -36,6 +35,7 @@ class Dynamics:
         self._written = [self.with_numbers(channel.propensity) for channel in network.channels]
         self.laws = [select(self._is_void(k), ZERO, law) for k, law in enumerate(self._written)]
         self._rates: dict[tuple[int, bool], Expr] = {}
+        self._slopes: dict[tuple[str, bool], dict[int, Expr]] = {}
         self._readers: dict[str, list[int]] = defaultdict(list)
         for k, channel in enumerate(network.channels):
             for name in channel.propensity.symbols:
@@ -117,15 +117,18 @@ class Dynamics:
 
     def slopes(self, theta: str, exact: bool) -> dict[int, Expr]:
         """The derivatives of the rates by theta, where they are not plainly 0."""
+        if (theta, exact) in self._slopes:
+            return self._slopes[theta, exact]
         slopes = {}
-        for k in self._readers[theta]:
+        for k in self._readers.get(theta, ()):
             slope = self.with_numbers(derivative(self.network.channels[k].propensity, theta))
             slope = select(self._is_void(k, theta), ZERO, slope)
             guard = self.guard(k, slope)
             if not exact and not self.is_always_valid(k):
                 guard = all_of(guard, apply("le", ZERO, self.laws[k]))
             slopes[k] = select(guard, slope, ZERO)
-        return {k: slope for k, slope in slopes.items() if slope != ZERO}
+        self._slopes[theta, exact] = {k: slope for k, slope in slopes.items() if slope != ZERO}
+        return self._slopes[theta, exact]
 
     def watched(self) -> set[str]:
         """The species and variables on which the future depends."""

@@ -1,10 +1,11 @@
 """How a propensity depends on a parameter, as far as the Girsanov estimators need to know."""
 
+import math
 from collections.abc import Mapping
 
 from sensdask.model.dynamics import Dynamics
-from sensdask.symbolic.bounds import Interval, bounds
-from sensdask.symbolic.expr import Expr, walk
+from sensdask.symbolic.bounds import Interval, bounds, bounds_of_number
+from sensdask.symbolic.expr import Expr, Traced, walk
 from sensdask.symbolic.signs import fixed_value
 
 
@@ -22,9 +23,12 @@ def power_of(theta: str, law: Expr, parameters: Mapping[str, float]) -> float:
         elif node.op == "div":
             powers[node] = args[0] - args[1]
         elif node.op == "pow" and theta not in node.args[1].symbols:
-            powers[node] = args[0] * fixed_value(node.args[1], parameters)
+            is_traced = isinstance(parameters.get(node.args[1].name), Traced)
+            powers[node] = (
+                math.nan if is_traced else args[0] * fixed_value(node.args[1], parameters)
+            )
         else:
-            powers[node] = float("nan")
+            powers[node] = math.nan
     return powers[law]
 
 
@@ -32,7 +36,9 @@ def is_flat_where_zero(theta: str, k: int, dynamics: Dynamics) -> bool:
     """Whether channel k's rate provably has a derivative of 0 wherever it is 0 itself."""
     law = dynamics.network.channels[k].propensity
     ranges: dict[str, Interval] = dynamics.ranges(law)
-    ranges |= {n: (dynamics.parameters[n],) * 2 for n in law.symbols if n in dynamics.parameters}
+    ranges |= {
+        n: bounds_of_number(dynamics.parameters[n]) for n in law.symbols if n in dynamics.parameters
+    }
     flat: dict[Expr, bool] = {}
     for node in walk(law):
         args = [flat[arg] for arg in node.args]

@@ -81,8 +81,7 @@ def _have_same_events(old: Network, new: Network) -> bool:
     return all(
         _agree(a.trigger, b.trigger)
         and _all_agree(a.assignments, b.assignments)
-        and (a.initially_true, a.persistent, a.values_from_trigger_time)
-        == (b.initially_true, b.persistent, b.values_from_trigger_time)
+        and a.flags == b.flags
         for a, b in zip(old.events, new.events, strict=True)
     )
 

@@ -14,9 +14,10 @@ from sensdask.model import description, serialization
 from sensdask.model.building.assembly import Assembly, assemble
 from sensdask.model.building.checks import is_whole
 from sensdask.model.building.event_order import check_ties
-from sensdask.model.network import LARGEST_COUNT, Network, start_of, started_species
+from sensdask.model.network import LARGEST_COUNT, Network
 from sensdask.model.rates import firing_rate, net_by_reaction
 from sensdask.model.reading.reaction import Reaction, as_number, draft_from_python
+from sensdask.model.theta_kinds import InitialCount, theta_of
 from sensdask.model.thetas import obstacles, reachable_kinks
 from sensdask.symbolic.algebra import div, substitute
 from sensdask.symbolic.expr import Expr, const, symbol
@@ -192,7 +193,7 @@ class Model:
                 number = as_number(value, f"the value of {name}")
             except ModelError as error:
                 raise SettingsError(str(error)) from None
-            if not (species := started_species(name)):
+            if not (species := theta_of(name).species):
                 parameters[name] = number
             elif 0 <= number <= LARGEST_COUNT and is_whole(number):
                 counts[species] = const(round(number))
@@ -252,13 +253,13 @@ class Model:
             )
         if name in parameters:
             return
-        species = started_species(str(name))
+        species = theta_of(str(name)).species
         if species in self.network.species:
             return
         if name in self.network.species:
             raise SettingsError(
                 f"{name} is a species, not a parameter. For its initial count, write "
-                f"{start_of(name)}."
+                f"{InitialCount(name).name}."
             )
         if (held := species or name) in assembly.species:
             raise SettingsError(
@@ -266,7 +267,7 @@ class Model:
                 f"parameter nor a count. To vary a constant one, write {held} = {held}_0 in the "
                 f"model and vary the parameter {held}_0."
             )
-        if species is not None:
+        if species:
             unknown = unknown_name("species", species, self.network.species)
             raise SettingsError(f"Cannot use {name}. {unknown}")
         if name in assembly.definitions:

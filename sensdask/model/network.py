@@ -33,6 +33,10 @@ class Event:
     persistent: bool = True
     values_from_trigger_time: bool = True
 
+    @property
+    def flags(self) -> tuple[bool, bool, bool]:
+        return self.initially_true, self.persistent, self.values_from_trigger_time
+
 
 @dataclass(frozen=True)
 class Network:
@@ -63,16 +67,6 @@ class Network:
 def slope_of(integral: str, theta: str) -> str:
     """The variable that integrates the derivative of another's integrand."""
     return f"d {integral} / d {theta}"
-
-
-def start_of(species: str) -> str:
-    """The name of a species' initial count, as a theta or in `values`."""
-    return f"init({species})"
-
-
-def started_species(name: str) -> str | None:
-    """X for init(X), and None for a parameter."""
-    return name[5:-1] if name.startswith("init(") and name.endswith(")") else None
 
 
 def held_value_of(name: str) -> str:

@@ -28,14 +28,7 @@ def fingerprint(network: Network) -> str:
         digests(network.variables.items()),
         sorted((name, float(value) + 0.0) for name, value in network.parameters.items()),
         [(sorted(c.change.items()), c.propensity.digest.hex()) for c in network.channels],
-        [
-            (
-                event.trigger.digest.hex(),
-                digests(event.assignments.items()),
-                (event.initially_true, event.persistent, event.values_from_trigger_time),
-            )
-            for event in network.events
-        ],
+        [(e.trigger.digest.hex(), digests(e.assignments.items()), e.flags) for e in network.events],
     ]
     return hashlib.blake2b(json.dumps(content).encode(), digest_size=16).hexdigest()
 

@@ -4,7 +4,8 @@ import math
 from collections.abc import Iterable, Iterator
 
 from sensdask.model.kinks import KinkSearch
-from sensdask.model.network import Network, start_of
+from sensdask.model.network import Network
+from sensdask.model.theta_kinds import InitialCount
 from sensdask.symbolic.algebra import apply, substitute
 from sensdask.symbolic.derivative import KINKS, STEPS, derivative
 from sensdask.symbolic.expr import ZERO, Expr, walk
@@ -22,7 +23,7 @@ def obstacles(network: Network, outputs: Iterable[Expr]) -> dict[str, str]:
                 found.setdefault(name, f"{name} {reason}")
 
     for name, count in network.species.items():
-        instead = f"the theta {start_of(name)} is the effect of one more {name}"
+        instead = f"the theta {InitialCount(name).name} is the effect of one more {name}"
         note(count, f"sets the initial count of {name}, which has no derivative ({instead})")
     for event in network.events:
         note(event.trigger, f"is in the trigger of event {event.name}, which has no derivative")

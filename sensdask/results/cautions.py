@@ -1,23 +1,27 @@
 """What a user should be told about results."""
 
+from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
+from typing import Any
 
 import numpy as np
 
+from sensdask.checks.verdict import CHECKS, Estimates
 from sensdask.results.grid import Grid
 from sensdask.results.record import Record
 from sensdask.results.text import round_to_error
 from sensdask.simulation.job import STEADY
-from sensdask.stats.reliability import is_reliable
 
 NOTABLE_CLAMPED_SHARE = 0.01
 _EXAMPLES = 3
+
+_Sampled = Sequence[tuple[Record, Estimates]]
 
 
 def cautions(grid: Grid, records: Iterable[Record]) -> list[str]:
     """At most one message of each kind, however many jobs there are."""
     records = list(records)
-    sampled = [record for record in records if record.total and not record.failure]
+    sampled = [(each, each.estimates) for each in records if each.estimates and not each.failure]
     found = (
         _unreliable(grid, sampled),
         _missed(grid, sampled),
@@ -30,7 +34,7 @@ def cautions(grid: Grid, records: Iterable[Record]) -> list[str]:
 
 def out_of_reach(grid: Grid, record: Record) -> str | None:
     """For a running job: the estimate that, as it stands, will keep it going to its cap."""
-    moments, target = record.total and record.total.sensitivity, record.target
+    moments, target = record.estimates and record.estimates.tally.sensitivity, record.target
     if not (moments and target.has_tolerance) or record.done:
         return None
     shortfall = target.shortfall(moments)
@@ -57,55 +61,49 @@ def _cell_name(grid: Grid, record: Record, cell: Iterable[np.integer]) -> str:
     )
 
 
-def _unreliable(grid: Grid, records: Sequence[Record]) -> str | None:
-    count = 0
-    examples: list[str] = []
-    for record in records:
-        assert record.total is not None and record.tuning is not None
-        if record.total.sensitivity is None:
-            continue
-        cells = np.argwhere(~is_reliable(record.total.sensitivity, record.checks))
-        count += len(cells)
-        if len(cells) and len(examples) < _EXAMPLES:
-            examples.append(_cell_name(grid, record, cells[0]))
-    if not count:
+def _unreliable(grid: Grid, sampled: _Sampled) -> str | None:
+    counts, examples = Counter[str](), dict[str, list[str]]()
+    for record, found in sampled:
+        for check in dict.fromkeys(found.failed_check[~found.reliable]) if record.thetas else ():
+            cells = np.argwhere(found.failed_check == check)
+            counts[check] += len(cells)
+            examples.setdefault(check, []).append(_cell_name(grid, record, cells[0]))
+    if not counts:
         return None
-    has_means = any(record.checks.statistics for record in records)
-    curved = ", or a denominator is too near 0" if has_means else ""
+    findings = (
+        f'{count:,} failed the check "{check}" ({_examples(examples[check], str, count)}): '
+        f"{CHECKS[check].reason}. {CHECKS[check].remedy}."
+        for check, count in counts.most_common()
+    )
     return (
-        f"{_counted(count, 'estimate is', 'estimates are')} not reliable "
-        f"({'; '.join(examples)}{'; ...' if count > len(examples) else ''}): too few samples are "
-        f"non-zero or carry the variance{curved}, so the error bar may be far too small. Use more "
-        "samples or another method; `reliable` is false in those cells."
+        f"{_counted(counts.total(), 'estimate is', 'estimates are')} not reliable. "
+        f"{' '.join(findings)} `reliable` is false in those cells, and `failed_check` says why."
     )
 
 
-def _missed(grid: Grid, records: Sequence[Record]) -> str | None:
-    for record in records:
-        assert record.total is not None and record.tuning is not None
-        for statistic, moments in record.total.moments.items():
-            for cell in np.argwhere(record.checks.missed(statistic, moments))[:1]:
+def _missed(grid: Grid, sampled: _Sampled) -> str | None:
+    for record, found in sampled:
+        for statistic in found.tally.moments:
+            for cell in np.argwhere(missed := found.missed(statistic))[:1]:
                 mean = f"the mean of {grid.outputs[cell[-2]]} by {record.method}"
                 return (
                     "A reaction or crossing that is too rare for this run to sample could move "
                     f"{_cell_name(grid, record, cell) if len(cell) == 3 else mean} by about "
-                    f"{record.checks.missed(statistic, moments)[tuple(cell)]:.2g}. Such a "
-                    "sensitivity is not reliable, and such a mean has that in its standard error. "
-                    "Use more samples" + (", or auto." if record.method != "auto" else ".")
+                    f"{missed[tuple(cell)]:.2g}. Such a sensitivity is not reliable, and such a "
+                    "mean has that in its standard error."
                 )
     return None
 
 
-def _short_of_target(records: Sequence[Record]) -> str | None:
-    def is_short(record: Record) -> bool:
-        assert record.total is not None and record.tuning is not None
-        moments = record.total.sensitivity
-        if moments is None or not record.target.has_tolerance:
-            return False
-        met = record.target.is_met(moments, record.total.bias_size())
-        return not (met & is_reliable(moments, record.checks)).all()
-
-    short = [record for record in records if is_short(record)]
+def _short_of_target(sampled: _Sampled) -> str | None:
+    short = [
+        record
+        for record, found in sampled
+        if record.target.has_tolerance
+        and not all(
+            (found.reliable & record.target.is_met(found.sensitivity, found.tally.bias_size())).flat
+        )
+    ]
     if not short:
         return None
     return (
@@ -115,24 +113,22 @@ def _short_of_target(records: Sequence[Record]) -> str | None:
     )
 
 
-def _clamped(records: Sequence[Record]) -> str | None:
-    def share(record: Record) -> float:
-        assert record.total is not None
-        return record.total.clamped_share("leaps", "paths", "auxiliaries")
-
-    notable = [record for record in records if share(record) > NOTABLE_CLAMPED_SHARE]
+def _clamped(sampled: _Sampled) -> str | None:
+    shares = ((x.tally.clamped_share("leaps", "paths", "auxiliaries"), job) for job, x in sampled)
+    notable = [each for each in shares if each[0] > NOTABLE_CLAMPED_SHARE]
     if not notable:
         return None
-    notable.sort(key=share, reverse=True)
-    listed = _examples(notable, lambda record: f"{share(record):.1%} in {record.describe()}")
+    notable.sort(key=lambda each: -each[0])
+    listed = _examples(notable, lambda each: f"{each[0]:.1%} in {each[1].describe()}")
     return (
         f"A notable share of paths had a leap that overshot and was clamped at zero ({listed}), "
         "which biases the estimates. Lower tau_max, or use the adaptive scheme or exact paths."
     )
 
 
-def _examples(records: Sequence[Record], describe: Callable[[Record], str]) -> str:
-    return "; ".join(map(describe, records[:_EXAMPLES])) + ("; ..." if records[_EXAMPLES:] else "")
+def _examples(items: Sequence[Any], describe: Callable[[Any], str], count: int = 0) -> str:
+    shown = [describe(item) for item in items[:_EXAMPLES]]
+    return "; ".join(shown + ["..."] * (max(count, len(items)) > len(shown)))
 
 
 def _counted(count: int, one: str, many: str) -> str:

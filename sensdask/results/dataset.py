@@ -7,9 +7,10 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from sensdask.checks.verdict import Estimates
 from sensdask.results.grid import VALUE_SUFFIX, Grid, dimension_of
 from sensdask.results.record import Record
-from sensdask.stats.reliability import is_reliable
+from sensdask.stats.tally import Tally
 
 # Each variable with what a cell holds before its job has samples.
 SWEEP_VARIABLES: dict[str, Any] = {
@@ -17,6 +18,7 @@ SWEEP_VARIABLES: dict[str, Any] = {
     "stderr": np.nan,
     "bias_estimate": np.nan,
     "reliable": False,
+    "failed_check": "",
     "expectation": np.nan,
     "expectation_stderr": np.nan,
     "covariance": np.nan,
@@ -96,7 +98,7 @@ class Results:
 
     def _fill(self, record: Record) -> None:
         read = _sensitivities if self._is_sweep else _plain_estimates
-        estimates = read(record) if record.total else None
+        estimates = read(record, record.estimates) if record.estimates else None
         for row, theta in enumerate(record.thetas or ("",)):
             values = estimates(row) if estimates else {}
             if values and record.method in self._unbiased:
@@ -106,9 +108,7 @@ class Results:
                     array[index] = values.get(name, self._blanks[name])
 
 
-def _path_statistics(record: Record) -> dict[str, Any]:
-    tally = record.total
-    assert tally is not None
+def _path_statistics(record: Record, tally: Tally) -> dict[str, Any]:
     values = {"cost": tally.sums["seconds"] / tally.count / max(len(record.thetas), 1)}
     if "scheme" in record.settings:
         values["clamped"] = tally.sums["clamped_leaps"] / np.maximum(tally.sums["leaps"], 1)
@@ -116,48 +116,40 @@ def _path_statistics(record: Record) -> dict[str, Any]:
     return values
 
 
-def _plain_estimates(record: Record) -> Callable[[int], dict[str, Any]]:
-    assert record.total is not None
-    moments = record.total.expectation
-    assert moments is not None
+def _plain_estimates(record: Record, found: Estimates) -> Callable[[int], dict[str, Any]]:
+    moments, statistics = found.tally.moments["expectation"], found.diagnostics.statistics
+    # A function of means has no value on one path, and so no variance.
+    is_mean = [[f.op == "symbol"] for f in statistics.formulas.values()] if statistics else True
     values = {
         "expectation": moments.mean,
-        "variance": np.where(_is_mean(record), moments.variance, np.nan),
-        "stderr": record.expectation_stderr,
+        "variance": np.where(is_mean, moments.variance, np.nan),
+        "stderr": found.expectation_stderr,
     }
     # The paths that ran before a failure are a biased selection.
-    return lambda row: {} if record.failure else values | _path_statistics(record)
+    return lambda row: {} if record.failure else values | _path_statistics(record, found.tally)
 
 
-def _is_mean(record: Record) -> Any:
-    """By output. A function of means has no value on one path, and so no variance."""
-    statistics = record.checks.statistics
-    return [[f.op == "symbol"] for f in statistics.formulas.values()] if statistics else True
-
-
-def _sensitivities(record: Record) -> Callable[[int], dict[str, Any]]:
+def _sensitivities(record: Record, found: Estimates) -> Callable[[int], dict[str, Any]]:
     """The variables of one theta, by its row in the record."""
-    tally, tuning = record.total, record.checks
-    assert tally is not None and tally.sensitivity is not None
-    moments = tally.sensitivity
-    shared = _path_statistics(record) | {"samples": tally.count, "done": record.done}
+    tally, moments, diagnostics = found.tally, found.sensitivity, found.diagnostics
+    shared = _path_statistics(record, tally) | {"samples": tally.count, "done": record.done}
     if tally.expectation is not None:
         shared["expectation"] = tally.expectation.mean
-        shared["expectation_stderr"] = record.expectation_stderr
+        shared["expectation_stderr"] = found.expectation_stderr
     if "h" in record.settings:
         shared["step"] = record.settings["h"]
 
-    # The paths that ran before a failure are a biased selection.
-    reliable = is_reliable(moments, tuning) & (not record.failure) & (tally.count > 1)
-    reliable &= np.isfinite(moments.mean)
     with np.errstate(all="ignore"):
         rsd = np.sqrt(moments.variance) / np.abs(moments.mean)
         rsdcc = rsd * rsd * shared["cost"]
     by_theta: dict[str, Any] = {
         "sensitivity": moments.mean,
         "stderr": moments.stderr,
-        "reliable": reliable,
-        "converged": reliable & record.target.is_met(moments, tally.bias_size()) & record.done,
+        "reliable": found.reliable,
+        "failed_check": found.failed_check,
+        "converged": found.reliable
+        & record.target.is_met(moments, tally.bias_size())
+        & record.done,
         "rsd": rsd,
         "rsdcc": rsdcc,
     }
@@ -166,12 +158,12 @@ def _sensitivities(record: Record) -> Callable[[int], dict[str, Any]]:
     if "with_sensitivity" in tally.comoments and tally.count > 1:
         products = tally.comoments["with_sensitivity"][2, :, : moments.mean.shape[1]]
         by_theta["covariance"] = products / (tally.count * (tally.count - 1))
-    if "C" in tuning.arrays:
-        by_theta["C"] = tuning.arrays["C"]
+    if diagnostics.constants is not None:
+        by_theta["C"] = diagnostics.constants
     if "pairs" in tally.sums:
         by_theta["aux_paths"] = tally.sums["pairs"] / tally.count
-    if tuning.choices:
-        by_theta["choice"] = tuning.choices
+    if diagnostics.choices:
+        by_theta["choice"] = diagnostics.choices
     return lambda row: shared | {name: rows[row] for name, rows in by_theta.items()}
 
 

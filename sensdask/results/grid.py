@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 
 from sensdask.estimators.settings import AXES
-from sensdask.model.network import Network, started_species
+from sensdask.model.network import Network
+from sensdask.model.theta_kinds import theta_of
 from sensdask.results.record import Record
 from sensdask.symbolic.algebra import evaluate
 from sensdask.symbolic.expr import Expr
@@ -21,7 +22,7 @@ VALUE_SUFFIX = "_value"
 
 def dimension_of(axis: str) -> str:
     """What results call an axis: init(X)_value is init_X_value there."""
-    species = started_species(axis.removesuffix(VALUE_SUFFIX))
+    species = theta_of(axis.removesuffix(VALUE_SUFFIX)).species
     return f"init_{species}{VALUE_SUFFIX}" if species else axis
 
 
@@ -91,9 +92,7 @@ class Grid:
         """The values of one combination, less those that the model has of itself."""
         values: dict[str, float] = {}
         for name in sorted(self.value_axes, key=self.starts.__contains__):  # counts follow the rest
-            species = started_species(name)
-            value = network.species[species].value if species else network.parameters[name]
-            if value != self.value_of(name, values):
+            if (value := theta_of(name).value_in(network)) != self.value_of(name, values):
                 values[name] = value
         return values
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 UNBIASED_IN_FORMAT_1 = ("eipa", "gt", "cgt", "auto")
 
 
@@ -20,7 +20,19 @@ def dataset(stored: xr.Dataset) -> xr.Dataset:
         stored = stored.assign(bias_estimate=xr.where(has_none, 0.0, np.nan))
     if "sensitivity" in stored and "covariance" not in stored:
         stored = stored.assign(covariance=xr.full_like(stored["sensitivity"], np.nan))
+    if "sensitivity" in stored and "failed_check" not in stored:
+        is_flagged = ~stored["reliable"] & (stored["samples"] > 0)
+        stored = stored.assign(failed_check=xr.where(is_flagged, "not recorded", "").astype(object))
     return stored
+
+
+def pilot_fields(fields: dict[str, Any]) -> dict[str, Any]:
+    """Format 2 shows C from the estimator's arrays, and names no check for an event."""
+    if "constants" in fields:
+        return fields
+    in_format_1 = {"until": None, "next_stage": 0, "work": 0.0, "kept": (), "statistics": None}
+    unseen = [("rare reaction", *each) for each in fields.get("unseen", ())]
+    return in_format_1 | fields | {"unseen": unseen, "constants": dict(fields["arrays"]).get("C")}
 
 
 def tally_fields(fields: dict[str, Any]) -> dict[str, Any]:

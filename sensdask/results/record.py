@@ -9,14 +9,12 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from sensdask.checks.verdict import Estimates
 from sensdask.errors import SlowMixing
+from sensdask.estimators.pilot import Pilot, Tuning
 from sensdask.estimators.settings import AXES
-from sensdask.stats.delta import estimates
 from sensdask.stats.moments import Floats, Moments
-from sensdask.stats.reliability import may_stop
 from sensdask.stats.tally import Tally
-from sensdask.stats.tuning import Tuning
-from sensdask.stats.unseen import Unseen
 
 
 @dataclass(frozen=True)
@@ -54,7 +52,7 @@ class Record:
     values: Mapping[str, float]  # only the parameters that differ from the model's
     target: Target
     sampler_version: int
-    tuning: Tuning | None = None
+    pilot: Pilot | None = None  # of the latest stage
     blocks: int = 0  # the index of the next block
     whole: Tally | None = None
     partial: Tally | None = None
@@ -78,21 +76,10 @@ class Record:
         return self.whole + self.partial
 
     @cached_property
-    def _of_outputs(self) -> tuple[Tally | None, Tuning | None]:
-        if self.sampled and self.tuning and self.tuning.statistics:
-            return estimates(self.sampled, self.tuning, self.thetas)
-        return self.sampled, self.tuning
-
-    @property
-    def total(self) -> Tally | None:
-        """By output, where the tallies are by the means that the outputs are functions of."""
-        return self._of_outputs[0]
-
-    @property
-    def checks(self) -> Tuning:
-        """The tuning by which `total` is judged."""
-        assert self._of_outputs[1] is not None
-        return self._of_outputs[1]
+    def estimates(self) -> Estimates | None:
+        if not (self.sampled and self.pilot):
+            return None
+        return Estimates.of(self.sampled, self.pilot.diagnostics, self.thetas, bool(self.failure))
 
     @property
     def count(self) -> int:
@@ -104,28 +91,25 @@ class Record:
 
     @property
     def needs_pilot(self) -> bool:
-        until = self.tuning.until if self.tuning else 0
+        until = self.pilot.schedule.until if self.pilot else 0
         return until is not None and self.in_whole_blocks >= until
 
     @cached_property
     def done(self) -> bool:
         if self.count >= self.target.samples:
             return True
-        if not self.target.has_tolerance or self.tuning is None or self.total is None:
+        if not (self.target.has_tolerance and (found := self.estimates)):
             return False
-        moments = self.total.sensitivity
-        assert moments is not None
-        is_met = self.target.is_met(moments, self.total.bias_size())
-        is_met |= np.isnan(moments.mean) & np.atleast_3d(self.checks.certain)  # cv(X) at time 0
-        return bool(is_met.all() and may_stop(moments, self.checks).all())
+        is_met = self.target.is_met(found.sensitivity, found.tally.bias_size())
+        return bool((is_met | np.isnan(found.sensitivity.mean)).all() and found.may_stop.all())
 
-    @property
-    def expectation_stderr(self) -> Floats:
-        """With the error from rare channels that the run may have missed, and any known bias."""
-        assert self.total and self.total.expectation and self.tuning
-        moments = self.total.expectation
-        stderr = np.hypot(moments.stderr, self.checks.missed("expectation", moments))
-        return np.hypot(stderr, self.total.bias_size("expectation_bias"))
+    def awaiting_pilot(self) -> Record:
+        """Its next samples begin with the first stage again, though what that keeps stays."""
+        if self.pilot is None:
+            return self
+        schedule = replace(self.pilot.schedule, until=0, next_stage=0)
+        pilot = Pilot(schedule, self.pilot.diagnostics, Tuning(kept=self.pilot.tuning.kept))
+        return replace(self, pilot=pilot)
 
     def failed(self, error: BaseException) -> Record:
         culprits, is_flagged = getattr(error, "thetas", ()), isinstance(error, SlowMixing)
@@ -133,17 +117,12 @@ class Record:
 
     def only(self, thetas: tuple[str, ...]) -> Record:
         """The part of some thetas. It needs a new pilot before it can go on."""
-        rows, old = [self.thetas.index(theta) for theta in thetas], self.tuning
-        part = replace(self, thetas=thetas, culprits=(), partial=None)
-        if self.whole is None or old is None:
-            return replace(part, tuning=None)
-        unseen = {name: x for name, x in old.unseen.items() if name != "sensitivity"}
-        if routes := old.unseen.get("sensitivity"):
-            unseen["sensitivity"] = Unseen(routes.rates, routes.effects[:, rows])
-        choices = tuple(old.choices[row] for row in rows if old.choices)
-        tuning = Tuning(old.block_size, old.certain[rows], {}, choices, unseen, 0, work=old.work)
-        tuning = replace(tuning, kept=old.kept, statistics=old.statistics)
-        return replace(part, tuning=tuning, whole=self.whole.only(rows))
+        rows = [self.thetas.index(theta) for theta in thetas]
+        part = replace(self, thetas=thetas, culprits=(), partial=None, pilot=None)
+        if self.whole is None or self.pilot is None:
+            return part
+        pilot = replace(self.pilot, diagnostics=self.pilot.diagnostics.only(rows))
+        return replace(part, pilot=pilot, whole=self.whole.only(rows)).awaiting_pilot()
 
     def describe(self) -> str:
         """Such as "tauipa for k (tau_max = 0.5, M0 = 10, g = 2)"."""

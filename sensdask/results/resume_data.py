@@ -13,15 +13,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from sensdask.checks.unseen import Diagnostics, Unseen
+from sensdask.estimators.pilot import Pilot, Schedule, Tuning
 from sensdask.model.serialization import formulas_from_json, formulas_to_json
 from sensdask.results import migration
 from sensdask.results.grid import Grid
 from sensdask.results.record import Record, Target
+from sensdask.stats.delta import Statistics
 from sensdask.stats.moments import Floats, Moments
-from sensdask.stats.statistics import Statistics
 from sensdask.stats.tally import Tally
-from sensdask.stats.tuning import Tuning
-from sensdask.stats.unseen import Unseen
 
 
 class Encoder:
@@ -85,7 +85,7 @@ def decode(text: NDArray[np.uint8], numbers: Floats) -> tuple[Grid, list[Record]
 
 
 def _record_fields(record: Record) -> dict[str, Any]:
-    target, tuning = record.target, record.tuning
+    target = record.target
     return {
         "method": record.method,
         "thetas": record.thetas,
@@ -93,24 +93,7 @@ def _record_fields(record: Record) -> dict[str, Any]:
         "values": record.values,
         "target": [target.samples, target.rtol, target.atol],
         "sampler_version": record.sampler_version,
-        "tuning": tuning
-        and {
-            "block_size": int(tuning.block_size),
-            "certain": tuning.certain,
-            "arrays": list(tuning.arrays.items()),
-            "choices": tuning.choices,
-            "unseen": [(name, each.rates, each.effects) for name, each in tuning.unseen.items()],
-            "until": tuning.until,
-            "next_stage": tuning.next_stage,
-            "work": float(tuning.work),
-            "kept": list(tuning.kept.items()),
-            "statistics": tuning.statistics
-            and [
-                formulas_to_json(tuning.statistics.formulas),
-                list(tuning.statistics.parameters.items()),
-                tuning.statistics.times,
-            ],
-        },
+        "tuning": record.pilot and _pilot_fields(record.pilot),
         "blocks": record.blocks,
         "whole": record.whole and _tally_fields(record.whole),
         "partial": record.partial and _tally_fields(record.partial),
@@ -119,7 +102,6 @@ def _record_fields(record: Record) -> dict[str, Any]:
 
 
 def _record(fields: dict[str, Any]) -> Record:
-    tuning = fields["tuning"]
     return Record(
         method=fields["method"],
         thetas=tuple(fields["thetas"]),
@@ -127,23 +109,51 @@ def _record(fields: dict[str, Any]) -> Record:
         values=fields["values"],
         target=Target(*fields["target"]),
         sampler_version=fields["sampler_version"],
-        tuning=tuning
-        and Tuning(
-            block_size=tuning["block_size"],
-            certain=tuning["certain"].astype(bool),
-            arrays=dict(tuning["arrays"]),
-            choices=tuple(tuning["choices"]),
-            unseen={name: Unseen(*arrays) for name, *arrays in tuning.get("unseen", ())},
-            until=tuning.get("until"),
-            next_stage=tuning.get("next_stage", 0),
-            work=tuning.get("work", 0.0),
-            kept=dict(tuning.get("kept", ())),
-            statistics=_statistics(*tuning["statistics"]) if tuning.get("statistics") else None,
-        ),
+        pilot=fields["tuning"] and _pilot(migration.pilot_fields(fields["tuning"])),
         blocks=fields["blocks"],
         whole=fields["whole"] and _tally(fields["whole"]),
         partial=fields["partial"] and _tally(fields["partial"]),
         failure=fields["failure"],
+    )
+
+
+def _pilot_fields(pilot: Pilot) -> dict[str, Any]:
+    schedule, diagnostics, statistics = (
+        pilot.schedule,
+        pilot.diagnostics,
+        pilot.diagnostics.statistics,
+    )
+    return {
+        "block_size": int(schedule.block_size),
+        "work": float(schedule.work),
+        "until": schedule.until,
+        "next_stage": schedule.next_stage,
+        "certain": diagnostics.certain,
+        "unseen": [(x.check, x.statistic, x.rates, x.effects) for x in diagnostics.unseen],
+        "choices": diagnostics.choices,
+        "constants": diagnostics.constants,
+        "statistics": statistics
+        and [
+            formulas_to_json(statistics.formulas),
+            [*statistics.parameters.items()],
+            statistics.times,
+        ],
+        "arrays": list(pilot.tuning.arrays.items()),
+        "kept": list(pilot.tuning.kept.items()),
+    }
+
+
+def _pilot(fields: dict[str, Any]) -> Pilot:
+    return Pilot(
+        Schedule(fields["block_size"], fields["work"], fields["until"], fields["next_stage"]),
+        Diagnostics(
+            fields["certain"].astype(bool),
+            [Unseen(*each) for each in fields["unseen"]],
+            tuple(fields["choices"]),
+            fields["constants"],
+            fields["statistics"] and _statistics(*fields["statistics"]),
+        ),
+        Tuning(dict(fields["arrays"]), dict(fields["kept"])),
     )
 
 

@@ -114,7 +114,7 @@ class Store:
                 )
 
     def save(self, results: Results) -> None:
-        begun = (record for record in results.records.values() if record.tuning or record.failure)
+        begun = (record for record in results.records.values() if record.pilot or record.failure)
         jobs, numbers = self._encoder.encode(results.grid, begun)
         dataset = results.dataset()
         attributes = np.frombuffer(json.dumps(dataset.attrs).encode(), np.uint8)

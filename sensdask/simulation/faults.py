@@ -1,24 +1,27 @@
 """Turning a kernel's fault into an error that names the reaction, the state and the remedy."""
 
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NoReturn
 
 import numpy as np
 
 from sensdask.errors import SimulationError, ThetaError
 from sensdask.kernels import lanes
 from sensdask.kernels.events import MOST_ROUNDS
-from sensdask.kernels.lanes import Path
+from sensdask.model.dynamics import Dynamics
 from sensdask.model.event_rules import MOST_WAITING, assignable, waiting_of
 from sensdask.model.network import flag_of, held_value_of
+from sensdask.simulation.engine import Recording
 from sensdask.simulation.job import Job
-from sensdask.simulation.lowering import Lowered
+from sensdask.simulation.outputs import Entry
 from sensdask.simulation.schemes import SCHEMES
+from sensdask.simulation.scores import slope_and_gain
 from sensdask.stats.moments import Floats
 from sensdask.symbolic.algebra import evaluate
 from sensdask.symbolic.derivative import has_kink
 from sensdask.symbolic.expr import ZERO, Expr
-from sensdask.symbolic.tape import IntList
 
 _MOST_NAMES_SHOWN = 8
 LEAP_REMEDY = (
@@ -31,29 +34,25 @@ class StepLimitError(SimulationError):
     """A path took more than `max_steps` steps."""
 
 
-def raise_fault(status: IntList, sides: Sequence[tuple[Lowered, Path]]) -> None:
-    """Raise for the fault in the status, which may be on either side of a pair."""
-    fault = int(status[lanes.FAULT])
-    scenes = [_Scene(*side, int(status[lanes.FAULT_LANE]), fault) for side in sides]
+def raise_fault(fault: int, scenes: Sequence["Scene"], is_auxiliary: bool = False) -> NoReturn:
+    """The fault may be on either side of a pair."""
     explain = {
-        lanes.BAD_RATE: _Scene.bad_rates,
-        lanes.UNBOUNDED_RATE: _Scene.unbounded_rates,
-        lanes.BAD_SLOPE: _Scene.bad_slopes,
-        lanes.BAD_EVENT: _Scene.bad_assignments,
+        lanes.BAD_RATE: Scene.bad_rates,
+        lanes.UNBOUNDED_RATE: Scene.unbounded_rates,
+        lanes.BAD_SLOPE: Scene.bad_slopes,
+        lanes.BAD_EVENT: Scene.bad_assignments,
     }.get(fault)
     found = (message for scene in scenes for message in explain(scene)) if explain else iter(())
     message = next(found, None) or scenes[0].summary(fault)
-    if (
-        fault in (lanes.BAD_RATE, lanes.UNBOUNDED_RATE)
-        and len(sides) == 2
-        and sides[0][0] is sides[1][0]
-    ):
+    if fault in (lanes.BAD_RATE, lanes.UNBOUNDED_RATE) and is_auxiliary:
         message += (
             " This is an auxiliary path, which starts with one more firing. If the model cannot "
             "reach its state, leave out of theta the parameter that sets where a rate reaches 0."
         )
     if fault == lanes.BAD_SLOPE:
-        raise ThetaError(message, scenes[0].thetas_with_bad_slopes()[:1])
+        raise ThetaError(
+            message, [scenes[0].job.thetas[e.theta] for e in scenes[0].bad_entries()][:1]
+        )
     raise StepLimitError(message) if fault == lanes.STEP_LIMIT else SimulationError(message)
 
 
@@ -78,17 +77,18 @@ def check_outputs(job: Job, values: Floats) -> None:
         )
 
 
-class _Scene:
-    """One lane at the moment of the fault."""
+@dataclass
+class Scene:
+    """One path at the moment of the fault."""
 
-    def __init__(self, lowered: Lowered, path: Path, lane: int, fault: int) -> None:
-        self.lowered, self.dynamics, self.job = lowered, lowered.dynamics, lowered.job
-        bounds, rows = path.windows.bounds, path.rows[:, lane]
-        read_at = {lanes.BAD_RATE: lanes.WHEN, lanes.BAD_SLOPE: lanes.SLOPE_TIME}
-        self.time = float(rows[read_at.get(fault, lanes.TIME) if len(bounds.scale) else lanes.TIME])
-        with np.errstate(all="ignore"):
-            self.upper_bounds = (bounds.scale * rows[bounds.factors].prod(axis=1))[:-1]
-        self.state = dict(zip(lowered.state_names, path.rows[lanes.STATE :, lane], strict=False))
+    job: Job
+    dynamics: Dynamics
+    recording: Recording
+    state: Mapping[str, float]
+    time: float
+    upper_bounds: Floats  # of the rates, if paths thin
+
+    def __post_init__(self) -> None:
         self.channels = self.job.network.channels
         variables, suffix = self.job.network.variables, held_value_of("")
         self.held = {name: name.removesuffix(suffix) for name in variables if name.endswith(suffix)}
@@ -137,14 +137,14 @@ class _Scene:
                 "function of time that reaches 0, and cap it with min(...) if that is meant."
             )
 
-    def thetas_with_bad_slopes(self) -> list[str]:
-        entries = *self.lowered.entries, *self.lowered.score_entries
-        return [self.job.thetas[e.theta] for e in entries if not math.isfinite(self.value(e.slope))]
+    def bad_entries(self) -> Iterator[Entry]:
+        job, dynamics, recording = self.job, self.dynamics, self.recording
+        slopes = [(entry, entry.slope(job, dynamics)) for entry in recording.paired]
+        slopes += [(entry, slope_and_gain(job, dynamics, entry)[0]) for entry in recording.scored]
+        return (entry for entry, slope in slopes if not math.isfinite(self.value(slope)))
 
     def bad_slopes(self) -> Iterator[str]:
-        for entry in (*self.lowered.entries, *self.lowered.score_entries):
-            if math.isfinite(self.value(entry.slope)):
-                continue
+        for entry in self.bad_entries():
             channel, theta = self.channels[entry.channel], self.job.thetas[entry.theta]
             place = self.place(channel.propensity.symbols)
             if math.isfinite(self.value(self.dynamics.slopes(theta, exact=True)[entry.channel])):

@@ -5,7 +5,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
+import numpy as np
+from numpy.random import SeedSequence
+
 from sensdask.model.network import Network
+from sensdask.model.theta_kinds import InitialCount, theta_of
+from sensdask.stats.moments import Floats
 from sensdask.symbolic.expr import Expr
 
 # Raised whenever the random streams change, so that a store can tell whether it is repeatable.
@@ -30,10 +35,6 @@ class Job:
     settings: Mapping[str, Any] = field(default_factory=dict)  # those that the method uses
     max_steps: int = DEFAULT_MAX_STEPS
     has_rtol: bool = False  # what a pilot should aim at; it is no part of the job's identity
-    # For a method that is tuned again as it goes: which pilot this is, and the samples before it.
-    stage: int = 0
-    drawn: int = 0
-    kept: Mapping[str, Any] = field(default_factory=dict)  # of the earlier pilots' tuning
     linked: tuple[tuple[int, int], ...] = ()  # the outputs whose covariances are needed
 
     @property
@@ -41,5 +42,24 @@ class Job:
         """None steps exactly."""
         return self.settings.get("scheme")
 
+    @property
+    def added(self) -> InitialCount | None:
+        """The job's one theta, if that is an initial count."""
+        theta = theta_of(self.thetas[0]) if self.thetas else None
+        return theta if isinstance(theta, InitialCount) else None
+
+    def theta_sizes(self, at_zero: float) -> Floats:
+        """A relative change of a theta is this much."""
+        return np.abs([theta_of(name).value_in(self.network) or at_zero for name in self.thetas])
+
+    def with_one_more(self) -> Self:
+        assert self.added
+        return replace(self, network=self.added.with_one_more(self.network))
+
     def with_settings(self, **settings: Any) -> Self:
         return replace(self, settings={**self.settings, **settings})
+
+
+def substream(seed: SeedSequence, number: int) -> SeedSequence:
+    """Unlike `spawn`, this leaves the seed as it was."""
+    return SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, number))

@@ -3,31 +3,36 @@
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
+from functools import lru_cache
 from itertools import zip_longest
+from typing import NamedTuple
 
 import numpy as np
 
 from sensdask.errors import SimulationError
 from sensdask.kernels import lanes
+from sensdask.kernels.guiding import Columns
 from sensdask.kernels.lanes import Changes, Leaping, Path
-from sensdask.kernels.numba_support.simd import GROUP
+from sensdask.kernels.numba_support.simd import GROUP, aligned
 from sensdask.kernels.pairs import TAG_ROWS
 from sensdask.kernels.scores import Scores
 from sensdask.kernels.starts import LOOK_ROWS
 from sensdask.model.dynamics import Dynamics
 from sensdask.model.event_rules import LAST_TIME, NEXT_TIME, event_rules
 from sensdask.model.structure import initial_state
+from sensdask.simulation.engine import Counting, Recording
 from sensdask.simulation.job import Job
 from sensdask.simulation.layout import Layout
 from sensdask.simulation.schemes import SCHEMES, Leap, LeapSettings
+from sensdask.simulation.scores import slope_and_gain
+from sensdask.simulation.template import TEMPLATES_CACHED, dynamics_of
 from sensdask.simulation.windows import END, RATE_TIME, SLOPE_TIME, WHEN, Windows
 from sensdask.symbolic.algebra import all_of, apply, combine, select, sub
 from sensdask.symbolic.assembler import Assembler
+from sensdask.symbolic.binding import Binder
 from sensdask.symbolic.derivative import is_linear
 from sensdask.symbolic.expr import TIME, ZERO, Expr, const, symbol
-from sensdask.symbolic.tape import ONES, FloatGrid, IntList, Program
+from sensdask.symbolic.tape import ONES, IntList, Program
 from sensdask.symbolic.timing import next_change
 
 _ALARM, _NOW = symbol(":alarm"), symbol(":now")  # unlike time, _NOW is never read at WHEN
@@ -41,61 +46,25 @@ _MOST_LANES = 128
 _MOST_CHANGE = 0.75  # that time may make in a rate during a leap, as a share of it
 
 
-@dataclass(frozen=True)
-class Entry:
-    """The derivative of one channel's rate by one of the job's thetas."""
-
-    theta: int
-    channel: int
-    slope: Expr
-
-
-@dataclass(frozen=True)
-class ScoreEntry(Entry):
-    gain: Expr  # slope / rate
-
-
-@dataclass(frozen=True)
-class Lowered:
+class Lowered(NamedTuple):
     """Everything about a path that the samples share. `path.rows` has one lane, to be copied."""
 
-    job: Job
-    dynamics: Dynamics
-    state_names: tuple[str, ...]
     path: Path
-    entries: tuple[Entry, ...]
     slopes: Program
-    score_entries: tuple[ScoreEntry, ...]
     scores: Scores
+    counting: Counting
     layout: Layout
+    telling_rows: IntList  # the state rows in which two paths must agree to move alike
+    keeps_gap: bool  # whether their outputs may differ even so
 
     def new_path(self, width: int) -> Path:
         rows = aligned(len(self.path.rows), width)
         rows[:] = self.path.rows
         return self.path._replace(rows=rows, scratch=aligned(self.path.channels, GROUP))
 
-    @cached_property
-    def meeting(self) -> tuple[IntList, bool]:
-        """The rows in which two paths must agree to move alike, and if their outputs may not.
-
-        What nothing reads, and only adds to outputs, keeps the gap that it has by then.
-        """
-        network, outputs = self.job.network, self.job.outputs.values()
-        assigned = {name for event in network.events for name in event.assignments}
-        silent = {*network.species, *network.variables} - self.dynamics.watched()
-        shown = silent & set().union(*(output.symbols for output in outputs))
-        adding = {
-            name
-            for name in shown - assigned
-            if all(is_linear(output, name, network.parameters.keys()) for output in outputs)
-        }
-        ignored = silent - shown | adding
-        rows = [n for n, name in enumerate(self.state_names, lanes.STATE) if name not in ignored]
-        return np.array(rows, np.int64), bool(adding)
-
     def lanes(self, paths: int = 1) -> int:
         """How many lanes to step together, with `paths` in each. The thetas have no say in it."""
-        per_lane = paths * (len(self.state_names) + self._instructions // 2 + 8)
+        per_lane = paths * (len(self.path.initial) + self._instructions // 2 + 8)
         return max(GROUP, min(_MOST_LANES, _CACHED_VALUES // per_lane // GROUP * GROUP))
 
     @property
@@ -110,22 +79,19 @@ class Lowered:
         return 3.0 + per_channel * self.path.channels + 0.2 * self._instructions
 
 
-def lower(
-    job: Job,
-    dynamics: Dynamics,
-    outputs: Sequence[Expr],
-    *,
-    entries: Sequence[Entry] = (),
-    score_entries: Sequence[ScoreEntry] = (),
-    keyed: bool = False,
-    counted: bool = False,
-) -> Lowered:
-    """`keyed` paths take their random numbers from their sample's key.
-
-    `counted` ones record, in each period, the state at its end and each channel's integrated rate
-    and firings. Each of their score entries then has a row for its slope and one for its gains.
-    """
-    network, exact = job.network, job.scheme is None
+@lru_cache(TEMPLATES_CACHED)
+def lower(job: Job, recording: Recording) -> tuple[Lowered, Binder]:
+    """Of a template, with what binds values to it."""
+    network, exact, dynamics = job.network, job.scheme is None, dynamics_of(job)
+    outputs, entries, scored, counted, keyed = recording
+    terms_of = {entry: slope_and_gain(job, dynamics, entry) for entry in scored}
+    # In counted paths, a slope that is a constant times the rate needs no rows of its own. Unless
+    # the rate varies with time: both integrals then have noise, which must not be shared.
+    score_entries = [
+        entry
+        for entry, (_, gain) in terms_of.items()
+        if not counted or gain.op != "const" or dynamics.laws[entry.channel].uses_time
+    ]
     rules = event_rules(dynamics, job.times)
     windows = Windows(dynamics, job.times[-1])
     averaged = [dynamics.with_numbers(f) for f in network.integrands.values()]
@@ -173,20 +139,22 @@ def lower(
     results = [windows.read_rate(rate, WHEN) for rate in results]
     results += [windows.read(choice, WHEN) for choice in choices]
     rates = assembler.program(results, follows_last=True)
-    results = [windows.read_rate(entry.slope, SLOPE_TIME) for entry in entries]
+    results = [windows.read_rate(entry.slope(job, dynamics), SLOPE_TIME) for entry in entries]
     slopes = assembler.program(results, follows_last=True)
-    gains = list(zip(score_entries, gain_rows, strict=True))
-    varying = [(entry, row) for entry, row in gains if entry.gain.op != "const"]
-    results = [windows.read_rate(entry.slope, SLOPE_TIME) for entry in score_entries]
-    results += [windows.read(entry.gain, WHEN) for entry, _ in varying]
+    gains = [
+        (e.channel, row, terms_of[e][1]) for e, row in zip(score_entries, gain_rows, strict=True)
+    ]
+    varying = [(k, row, gain) for k, row, gain in gains if gain.op != "const"]
+    results = [windows.read_rate(terms_of[entry][0], SLOPE_TIME) for entry in score_entries]
+    results += [windows.read(gain, WHEN) for _, _, gain in varying]
     terms = assembler.program(results, follows_last=True)
     integrands = rates._replace(code=rates.code[:0])  # the step has already computed them
     if counted and windows.varying:
         integrands = assembler.program([windows.read_rate(rate, RATE_TIME) for rate in checked])
     scores = Scores(
         terms=terms,
-        row=np.array([*slope_rows, *(row for _, row in varying)], np.int64),
-        channel=np.array([entry.channel for entry, _ in varying], float),
+        row=np.array([*slope_rows, *(row for _, row, _ in varying)], np.int64),
+        channel=np.array([k for k, _, _ in varying], float),
         rates=integrands,
         integral_row=integral_rows.start if counted else 0,
         first_row=layout["state"] if counted else integral_rows.start,
@@ -200,7 +168,7 @@ def lower(
         for k, channel in enumerate(network.channels)
         for name, n in channel.change.items()
     ]
-    changes += [(e.channel, row, e.gain.value) for e, row in gains if e.gain.op == "const"]
+    changes += [(k, row, gain.value) for k, row, gain in gains if gain.op == "const"]
     nothing = assembler.program([])
     jumps = nothing._replace(
         scale=np.ones(len(jump_rows)), factors=np.array(jump_rows, np.int64).reshape(-1, 2)
@@ -213,15 +181,14 @@ def lower(
     average_program = assembler.program(averaged)
     output_program = assembler.program([dynamics.with_numbers(output) for output in outputs])
 
-    rows = np.zeros((assembler.size, 1))
-    rows[[lanes.ALARM, lanes.WIDTH]], rows[lanes.PICK] = math.inf, lanes.NOTHING
-    rows[lanes.STATE : lanes.STATE + states, 0] = list(initial.values())
-    for constant, row in assembler.constant_rows.items():
-        rows[row] = constant.value
+    filled = {lanes.ALARM: math.inf, lanes.WIDTH: math.inf, lanes.PICK: lanes.NOTHING}
+    filled |= {state_row[name]: value for name, value in initial.items()}
+    filled |= {row: constant.value for constant, row in assembler.constant_rows.items()}
+    binder = assembler.binder
     snaps = any(NEXT_TIME.name in trigger.symbols for trigger in rules.triggers)
     steppings = (lanes.DIRECT, lanes.NEXT_REACTION) if exact else (lanes.LEAP, lanes.KEYED_LEAP)
     path = Path(
-        rows=rows,
+        rows=binder.array([filled.get(row, 0.0) for row in range(assembler.size)], -1, 1),
         carried=layout.size,
         initial=np.array(list(initial.values()), float),
         species=len(network.species),
@@ -233,7 +200,7 @@ def lower(
         event_check=check,
         event_round=one_round,
         times=np.array([-math.inf, *job.times, math.inf] if snaps else []),
-        changes=_changes(changes, channels),
+        changes=_changes(changes, channels, binder),
         leaping=Leaping(
             layout["rate"],
             layout["fired"],
@@ -246,10 +213,42 @@ def lower(
         clock_row=layout["clock"],
         scratch=np.empty((0, 0)),
     )
-    return Lowered(
-        job, dynamics, tuple(initial), path, tuple(entries), slopes, tuple(score_entries), scores,
-        layout,
-    )  # fmt: skip
+    own = dict(zip(score_entries, zip(slope_rows, gain_rows, strict=True), strict=True))
+    table, scales = [], []
+    for entry, (_, gain) in terms_of.items() if counted else ():
+        rows = own.get(
+            entry, (layout["integral"] + entry.channel, layout["firings"] + entry.channel)
+        )
+        table.append((entry.theta, entry.channel, *(row - lanes.STATE for row in rows)))
+        scales.append((-1.0, 1.0) if entry in own else (gain.value, gain.value))
+    columns = Columns(
+        layout["integral"] - lanes.STATE,
+        layout["firings"] - lanes.STATE,
+        entries=np.array(table, np.int64).reshape(-1, 4),
+        scales=binder.array(scales, -1, 2),
+        scored=np.empty((0, 0)),
+        initial=path.initial[: path.species + len(network.integrands)].copy(),
+    )
+    width = scores.end_row - scores.first_row
+    counting = Counting(tuple(initial), path.initial, channels, width, columns)
+    meeting = _meeting(job, dynamics, state_row)
+    return Lowered(path, slopes, scores, counting, layout, *meeting), binder
+
+
+def _meeting(job: Job, dynamics: Dynamics, state_row: dict[str, int]) -> tuple[IntList, bool]:
+    """What nothing reads, and only adds to outputs, keeps the gap that it has when a pair meets."""
+    network, outputs = job.network, job.outputs.values()
+    assigned = {name for event in network.events for name in event.assignments}
+    silent = {*network.species, *network.variables} - dynamics.watched()
+    shown = silent & set().union(*(output.symbols for output in outputs))
+    adding = {
+        name
+        for name in shown - assigned
+        if all(is_linear(output, name, network.parameters.keys()) for output in outputs)
+    }
+    ignored = silent - shown | adding
+    rows = [row for name, row in state_row.items() if name not in ignored]
+    return np.array(rows, np.int64), bool(adding)
 
 
 def _adapts(job: Job) -> bool:
@@ -305,8 +304,10 @@ def _leap(job: Job, dynamics: Dynamics, rates: list[Expr], has_alarms: bool, var
     return leap(dynamics, rates, settings)
 
 
-def _changes(changes: list[tuple[int, int, float]], channels: int) -> Changes:
-    channel, row, amount = np.array(sorted(changes), float).reshape(-1, 3).T.copy()
+def _changes(changes: list[tuple[int, int, float]], channels: int, binder: Binder) -> Changes:
+    ordered = sorted(changes)
+    channel, row, _ = np.array(ordered, float).reshape(-1, 3).T.copy()
+    amount = binder.array([size for _, _, size in ordered])
     first = np.searchsorted(channel, np.arange(channels + 1)).astype(np.int64)
     by_row = defaultdict(list)
     for k, target, size in changes:
@@ -316,11 +317,4 @@ def _changes(changes: list[tuple[int, int, float]], channels: int) -> Changes:
         for target, own in by_row.items()
         for one, other in zip_longest(own[::2], own[1::2], fillvalue=(lanes.NOTHING, 0.0))
     ]
-    return Changes(first, channel, row.astype(np.int64), amount, np.reshape(by_two, (-1, 5)))
-
-
-def aligned(rows: int, width: int) -> FloatGrid:
-    """A grid in which no vector straddles two cache lines."""
-    memory = np.zeros(rows * width + 8)
-    skip = -memory.ctypes.data % 64 // 8
-    return memory[skip : skip + rows * width].reshape(rows, width)
+    return Changes(first, channel, row.astype(np.int64), amount, binder.array(by_two, -1, 5))

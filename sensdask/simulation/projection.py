@@ -12,7 +12,8 @@ from sensdask.kernels import lanes
 from sensdask.kernels.numba_support.simd import GROUP
 from sensdask.model.dynamics import Dynamics
 from sensdask.model.structure import initial_state
-from sensdask.simulation.lowering import Lowered
+from sensdask.simulation.job import Job
+from sensdask.simulation.lane_engine import LaneEngine
 from sensdask.simulation.runs import PathRun
 from sensdask.stats.moments import Floats
 from sensdask.symbolic.expr import TIME
@@ -23,13 +24,13 @@ _MOST_SECONDS = 1.0  # of CPU for the rate equations, while the driver waits
 _TRIAL_CALLS = 10  # of the kernel, which take about 10 ms each
 
 
-def projected_steps(lowered: Lowered) -> float:
+def projected_steps(job: Job) -> float:
     """Roughly; NaN where there is no telling, as in runaway growth."""
-    if not lowered.job.network.events:
+    if not job.network.events:
         with suppress(ArithmeticError, ValueError), np.errstate(all="ignore"):
-            return _by_rate_equations(lowered.dynamics, lowered.job.times[-1])
+            return _by_rate_equations(Dynamics(job.network), job.times[-1])
     with suppress(SimulationError):
-        return _at_early_pace(lowered)
+        return _at_early_pace(job)
     return math.nan
 
 
@@ -54,9 +55,9 @@ def _by_rate_equations(dynamics: Dynamics, final_time: float) -> float:
     return float(found.y[-1, -1])
 
 
-def _at_early_pace(lowered: Lowered) -> float:
-    run = PathRun(lowered, GROUP, np.random.SeedSequence(0))
+def _at_early_pace(job: Job) -> float:
+    run = PathRun(LaneEngine(job, {}).side(), GROUP, np.random.SeedSequence(0))
     if any(run.advance(Event()) for _ in range(_TRIAL_CALLS)):
-        return run.steps_per_path
+        return run.result().steps
     reached = run.path.rows[lanes.TIME].mean()
-    return run.steps_per_path * lowered.job.times[-1] / reached if reached else math.nan
+    return run.result().steps * job.times[-1] / reached if reached else math.nan

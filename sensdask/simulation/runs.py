@@ -1,9 +1,8 @@
 """Runs of paths and of pairs: their memory, and the loops that keep the kernels going."""
 
-from collections import Counter
-from collections.abc import Callable, Sequence
-from functools import cached_property
+from collections.abc import Callable, Mapping, Sequence
 from threading import Event
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -15,21 +14,38 @@ from sensdask.kernels.pairs import ADVANCE_PAIRS, TAG_ENTRY, Pairing
 from sensdask.kernels.paths import ADVANCE_PATHS, Course
 from sensdask.kernels.random import new_stream
 from sensdask.kernels.starts import Queue, Starts
-from sensdask.simulation.faults import check_outputs, raise_fault
-from sensdask.simulation.job import Stopped
+from sensdask.model.dynamics import Dynamics
+from sensdask.simulation.engine import LEAST_CONSTANT, Pairs, Paths, Recording
+from sensdask.simulation.faults import Scene, check_outputs, raise_fault
+from sensdask.simulation.job import Job, Stopped, substream
 from sensdask.simulation.lowering import Lowered
+from sensdask.simulation.outputs import Entry
 from sensdask.stats.moments import Floats
 from sensdask.symbolic.tape import IntGrid, IntList
 
 _WORK_PER_CALL = 1e7  # then a kernel returns, so that a run can be stopped
-LEAST_CONSTANT = 1e-200  # any positive C is unbiased, and slope / C must not overflow
 _QUEUED_STARTS = 8192
 _QUEUED_VALUES = 2**18
 
 
-def substream(seed: np.random.SeedSequence, number: int) -> np.random.SeedSequence:
-    """Unlike `spawn`, this leaves the seed as it was."""
-    return np.random.SeedSequence(seed.entropy, spawn_key=(*seed.spawn_key, number))
+class Side(NamedTuple):
+    """A lowering with the parameter values that are bound to it, for one side of a pair or all."""
+
+    job: Job
+    values: Mapping[str, float]
+    recording: Recording
+    lowered: Lowered
+
+    def scene(self, path: lanes.Path, status: IntList) -> Scene:
+        """Of the lane with the fault."""
+        rows, bounds = path.rows[:, status[lanes.FAULT_LANE]], path.windows.bounds
+        read_at = {lanes.BAD_RATE: lanes.WHEN, lanes.BAD_SLOPE: lanes.SLOPE_TIME}
+        clock = read_at.get(status[lanes.FAULT], lanes.TIME) if len(bounds.scale) else lanes.TIME
+        state = dict(zip(self.lowered.counting.state_names, rows[lanes.STATE :], strict=False))
+        with np.errstate(all="ignore"):
+            upper_bounds = (bounds.scale * rows[bounds.factors].prod(axis=1))[:-1]
+        dynamics = Dynamics(self.job.network, self.values)
+        return Scene(self.job, dynamics, self.recording, state, float(rows[clock]), upper_bounds)
 
 
 def _iterations(work_per_iteration: float, max_steps: int) -> int:
@@ -41,42 +57,46 @@ class PathRun:
     """`samples` paths, which stop at the job's times and at any further `goals`.
 
     With a `placement` they measure slopes or queue starts, with `constants` by entry and goal.
-    `origins`, by (sample, state row), take the place of the initial state.
     """
 
     def __init__(
         self,
-        lowered: Lowered,
+        side: Side,
         samples: int,
         seed: np.random.SeedSequence,
-        *,
         placement: int = starts.NOWHERE,
         constants: ArrayLike = 1.0,
         goals: Floats | None = None,
-        origins: Floats | None = None,
+        origins: Mapping[str, Floats | float] | None = None,
     ) -> None:
-        times, entries = lowered.job.times, len(lowered.entries)
+        job, lowered, entries = side.job, side.lowered, len(side.recording.paired)
+        times, initial = job.times, np.tile(lowered.path.initial, (samples if origins else 1, 1))
+        for row, name in enumerate(lowered.counting.state_names):
+            if origins and name in origins:
+                initial[:, row] = origins[name]
         width = min(lowered.lanes(), -(-samples // GROUP) * GROUP)
-        self.lowered, self.path = lowered, lowered.new_path(width)
+        self.side, self.path = side, lowered.new_path(width)
         # Only a sample of IPA must stop at a burst that leaps cannot resolve; a probe may miss it.
         leaping = self.path.leaping._replace(integrates=placement == starts.THINNED)
         self.path = self.path._replace(leaping=leaping)
         self.goals = np.array(times if goals is None else goals, float)
         self.status = np.zeros(lanes.STATUS_SIZE, np.int64)
         self.outputs = np.zeros((len(self.path.outputs.scale), len(times), samples))
-        columns = lowered.scores.end_row - lowered.scores.first_row
+        columns = lowered.counting.width
         self.records = np.empty((samples, len(self.goals), columns))
         self.totals = np.zeros((entries, len(self.goals)))
         placement = placement if entries else starts.NOWHERE
-        self.queue = _new_queue(lowered, width if placement >= starts.THINNED else 0)
+        self.queue = _new_queue(
+            initial.shape[1], entries, width if placement >= starts.THINNED else 0
+        )
         course = Course(
             samples=samples,
             lanes=width,
-            max_steps=lowered.job.max_steps,
+            max_steps=job.max_steps,
             times=len(times),
             goals=self.goals,
             slot=_slots(self.goals, times),
-            origins=np.array(self.path.initial if origins is None else origins, order="C", ndmin=2),
+            origins=initial,
             keys=substream(seed, 0).generate_state(1, np.uint64).view(float),
             recorded=self.outputs.reshape(-1, samples),
         )
@@ -90,7 +110,7 @@ class PathRun:
             density_row=lowered.layout["density"],
             countdown_row=lowered.layout["countdown"],
             look_row=lowered.layout["look"],
-            most_per_step=lowered.job.max_steps,
+            most_per_step=job.max_steps,
             queue=self.queue,
         )
         scores = lowered.scores._replace(
@@ -108,24 +128,20 @@ class PathRun:
             raise Stopped
         finished: bool = self._kernel(self._iterations)
         if self.status[lanes.FAULT]:
-            raise_fault(self.status, [(self.lowered, self.path)])
+            raise_fault(self.status[lanes.FAULT], [self.side.scene(self.path, self.status)])
         if finished:
-            check_outputs(self.lowered.job, self.outputs)
+            check_outputs(self.side.job, self.outputs)
         return finished
 
-    def finish(self, stop: Event) -> "PathRun":
+    def finish(self, stop: Event) -> Paths:
         while not self.advance(stop):
             pass
-        return self
+        return self.result()
 
-    @cached_property
-    def scores(self) -> Floats:
-        """Of finished paths that are not counted, by (theta, goal, sample)."""
-        return np.ascontiguousarray(self.records.T).cumsum(axis=1)
-
-    @property
-    def steps_per_path(self) -> float:
-        return float(self.status[lanes.STEPS] / self.outputs.shape[-1])
+    def result(self) -> Paths:
+        steps, counting = self.status[lanes.STEPS] / len(self.records), self.side.lowered.counting
+        leaps = _leap_counts(self.status, "paths")
+        return Paths(self.outputs, self.goals, self.records, counting, self.totals, steps, leaps)
 
 
 def _slots(goals: Floats, times: Sequence[float]) -> IntList:
@@ -133,12 +149,11 @@ def _slots(goals: Floats, times: Sequence[float]) -> IntList:
     return np.array([slot.get(goal, -1) for goal in goals], np.int64)
 
 
-def _new_queue(lowered: Lowered, width: int) -> Queue:
-    states = len(lowered.state_names)
+def _new_queue(states: int, entries: int, width: int) -> Queue:
     spare = min(_QUEUED_STARTS, _QUEUED_VALUES // max(states, 1)) if width else 0
     return Queue(
         states=np.empty((spare + width, states)),
-        batches=np.empty((spare + width * len(lowered.entries), starts.BATCH_COLUMNS)),
+        batches=np.empty((spare + width * entries, starts.BATCH_COLUMNS)),
         used=np.zeros(3, np.int64),
     )
 
@@ -146,31 +161,31 @@ def _new_queue(lowered: Lowered, width: int) -> Queue:
 class PairRun:
     """The split-coupled pairs that a queue asks for, summed by (theta, output, time, sample).
 
-    `entries` gives each entry's theta and channel, and `goals` the ends of the queue's intervals.
-    A probe gives `accounts` by (entry, interval), and gets the `powers` and `steps` of each.
+    `goals` are the ends of the queue's intervals. A probe gives `strata` by (entry, interval), and
+    gets the `powers` and `steps` of each.
     """
 
     def __init__(
         self,
-        sides: tuple[Lowered, Lowered],
+        sides: tuple[Side, Side],
         samples: int,
         seed: np.random.SeedSequence,
         queue: Queue,
-        entries: Sequence[tuple[int, int]],
+        entries: Sequence[Entry],
         goals: Floats,
         *,
-        accounts: IntGrid | None = None,
+        strata: IntGrid | None = None,
     ) -> None:
-        lowered = sides[0]
-        job, width = lowered.job, lowered.lanes(paths=2)
-        self.queue, self.sides = queue, [(side, side.new_path(width)) for side in sides]
+        job, lowered, width = sides[0].job, sides[0].lowered, sides[0].lowered.lanes(paths=2)
+        self.queue, self.sides = queue, [(side, side.lowered.new_path(width)) for side in sides]
+        self._is_auxiliary = sides[0] is sides[1]
         self.status = np.zeros(lanes.STATUS_SIZE, np.int64)
         cells = (len(job.outputs), len(job.times))
-        self.sums = np.zeros((len(job.thetas), *cells, samples))
-        accounts = np.empty((0, 0), np.int64) if accounts is None else accounts
-        self.steps = np.zeros(accounts.max(initial=-1) + 1)
+        self.sums = np.zeros((max(len(job.thetas), 1), *cells, samples))
+        strata = np.empty((0, 0), np.int64) if strata is None else strata
+        self.steps = np.zeros(strata.max(initial=-1) + 1)
         self.powers = np.zeros((len(self.steps), *cells, 3))
-        self._thetas, channel = np.array(entries, np.int64).reshape(-1, 2).T.copy()
+        self._thetas, channel, _ = np.array(entries, np.int64).reshape(-1, 3).T.copy()
         stops = np.array(job.times, float)
         pairing = Pairing(
             lanes=width,
@@ -179,12 +194,12 @@ class PairRun:
             first_goal=np.searchsorted(stops, goals).astype(np.int64),
             channel=channel,
             theta=self._thetas,
-            can_meet=sides[0] is sides[1],
-            telling_rows=lowered.meeting[0],
-            keeps_gap=lowered.meeting[1],
+            can_meet=self._is_auxiliary,
+            telling_rows=lowered.telling_rows,
+            keeps_gap=lowered.keeps_gap,
             tag_row=lowered.layout["tag"],
             sums=self.sums.reshape(-1, samples),
-            account=accounts,
+            strata=strata,
             powers=self.powers.reshape(-1, 3),
             steps=self.steps,
         )
@@ -208,28 +223,33 @@ class PairRun:
 
     def _raise_fault(self) -> None:
         """An auxiliary path is there for one theta, and the others can do without it."""
-        lowered, path = self.sides[0]
+        (job, *_, lowered), path = self.sides[0]
+        scenes = [side.scene(own, self.status) for side, own in self.sides]
         try:
-            raise_fault(self.status, self.sides)
+            raise_fault(self.status[lanes.FAULT], scenes, self._is_auxiliary)
         except SimulationError as error:
-            if len(lowered.job.thetas) < 2:
+            if len(job.thetas) < 2:
                 raise
             entry = path.rows[lowered.layout["tag"] + TAG_ENTRY, self.status[lanes.FAULT_LANE]]
-            raise ThetaError(str(error), [lowered.job.thetas[self._thetas[int(entry)]]]) from None
+            raise ThetaError(str(error), [job.thetas[self._thetas[int(entry)]]]) from None
+
+    def result(self) -> Pairs:
+        kind = "auxiliaries" if self._is_auxiliary else "paths"
+        return Pairs(self.sums, _leap_counts(self.status, kind))
 
 
 def run_with_pairs(
     paths: PathRun,
-    auxiliary: Lowered,
+    auxiliary: Side,
     seed: np.random.SeedSequence,
     stop: Event,
-    accounts: IntGrid | None = None,
+    strata: IntGrid | None = None,
     screen: Callable[[Queue], None] | None = None,
 ) -> PairRun:
     """Run the main paths to their end, and in turn the pairs that they queue and `screen` keeps."""
-    entries = [(entry.theta, entry.channel) for entry in paths.lowered.entries]
+    entries = paths.side.recording.paired
     samples, sides = paths.outputs.shape[-1], (auxiliary, auxiliary)
-    pairs = PairRun(sides, samples, seed, paths.queue, entries, paths.goals, accounts=accounts)
+    pairs = PairRun(sides, samples, seed, paths.queue, entries, paths.goals, strata=strata)
     finished = False
     while not finished:
         finished = paths.advance(stop)
@@ -239,14 +259,8 @@ def run_with_pairs(
     return pairs
 
 
-def leap_counts(*runs: PathRun | PairRun) -> dict[str, float]:
-    """All leaps and paths, and those that were clamped, as sums for a tally."""
-    sums: Counter[str] = Counter()
-    for run in runs:
-        is_auxiliary = isinstance(run, PairRun) and run.sides[0][0] is run.sides[1][0]
-        paths = "auxiliaries" if is_auxiliary else "paths"
-        sums["leaps"] += run.status[lanes.LEAPS]
-        sums["clamped_leaps"] += run.status[lanes.CLAMPED_LEAPS]
-        sums[paths] += run.status[lanes.STARTED]
-        sums[f"clamped_{paths}"] += run.status[lanes.CLAMPED_PATHS]
-    return {name: float(total) for name, total in sums.items()}
+def _leap_counts(status: IntList, kind: str) -> dict[str, float]:
+    """All leaps and paths of that kind, and those that were clamped."""
+    places = {"leaps": lanes.LEAPS, "clamped_leaps": lanes.CLAMPED_LEAPS}
+    places |= {kind: lanes.STARTED, f"clamped_{kind}": lanes.CLAMPED_PATHS}
+    return {name: float(status[place]) for name, place in places.items()}

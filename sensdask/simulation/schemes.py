@@ -7,6 +7,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from enum import Flag, auto
 
 from sensdask.model.dynamics import Dynamics
 from sensdask.symbolic.algebra import add, all_of, apply, combine, div, mul, select, sub
@@ -18,6 +19,15 @@ IMPLICIT = "implicit"  # its rates depend on the draws, so it is in lockstep/imp
 
 _FEW = 10  # firings: a count this close to 0 is critical, and a leap over fewer does not pay
 _SHARE_OF_MARGIN = 0.2  # of the way to a threshold, that one leap may go in mean or in spread
+
+
+class Ability(Flag):
+    """What a method or a scheme can do, beyond the mean of an output at a fixed time."""
+
+    MEANS = auto()  # functions of means, which take co-moments
+    AVERAGES = auto()  # time averages, which take exact steps
+    INITIAL_COUNTS = auto()  # by pairs of its own, in place of the common estimator's
+    STEADY = MEANS | AVERAGES
 
 
 @dataclass(frozen=True)
@@ -40,6 +50,7 @@ class Scheme:
     leap: Callable[[Dynamics, list[Expr], LeapSettings], Leap] | None  # None: not by the kernels
     needs_tau_max: bool = True
     uses_epsilon: bool = False
+    can: Ability = ~Ability.AVERAGES
 
 
 def euler(dynamics: Dynamics, rates: list[Expr], settings: LeapSettings) -> Leap:

@@ -1,1 +1,1 @@
-"""Statistics that merge, and whether their error bars can be trusted."""
+"""Statistics that merge."""

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sensdask.stats.moments import Floats
+from sensdask.stats.moments import Floats, centred
 
 
 class Joint:
@@ -20,11 +20,11 @@ class Joint:
     """
 
     def __init__(self, linked: Sequence[tuple[int, int]], outputs: Floats) -> None:
-        self._linked, self._outputs = linked, _centred(outputs)
+        self._linked, self._outputs = linked, centred(outputs)
         self._by_theta: list[Floats] = []
 
     def add(self, sensitivities: Floats) -> "Joint":
-        s, f = _centred(sensitivities), self._outputs
+        s, f = centred(sensitivities), self._outputs
         rows = [_of(s, f)]
         rows += [self._between(s, s), self._between(s, f), self._between(f, s)]
         self._by_theta.append(np.concatenate(rows, axis=1))
@@ -42,13 +42,6 @@ class Joint:
         if self._linked:
             found["expectations"] = self._between(self._outputs, self._outputs)
         return found
-
-
-def _centred(samples: Floats) -> tuple[Floats, Floats]:
-    deviations = samples - samples[..., :1]  # so that equal samples have no spread at all
-    shift = deviations.mean(axis=-1)
-    deviations -= shift[..., None]
-    return samples[..., 0] + shift, deviations
 
 
 def _of(a: tuple[Floats, Floats], b: tuple[Floats, Floats]) -> Floats:

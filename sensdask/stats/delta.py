@@ -1,31 +1,45 @@
 """The delta method: estimates of functions of means, from the tally of the means.
 
 A statistic is g(m), and its sensitivity G(m, s), where s are the sensitivities of the means m.
-Their errors are those of their linear parts. Where the quadratic part is not small beside that, as
-near a zero denominator, the estimate has no evidence, unless the formula ends with that part.
+Their errors are those of their linear parts, if the quadratic parts are small beside those.
 """
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
 from functools import lru_cache
 from itertools import combinations
 from typing import Any
 
 import numpy as np
 
-from sensdask.model.network import started_species
 from sensdask.stats.moments import Floats, Moments
-from sensdask.stats.reliability import effective_samples
-from sensdask.stats.statistics import Statistics, mean_of
 from sensdask.stats.tally import Tally
-from sensdask.stats.tuning import Tuning
-from sensdask.stats.unseen import Unseen
 from sensdask.symbolic.algebra import add, evaluate, mul, sub, substitute
 from sensdask.symbolic.derivative import derivative
 from sensdask.symbolic.expr import ZERO, Expr, symbol
 
-_MOST_CURVED = 0.25  # the quadratic part's size over the linear part's
-_ROUNDING = 1e-12  # of a variance whose terms cancel
+
+def mean_of(component: int) -> str:
+    """The symbol of a sampled output's mean."""
+    return f"#{component}"
+
+
+@dataclass(frozen=True)
+class Statistics:
+    """Outputs that are functions of the means that a job samples."""
+
+    formulas: Mapping[str, Expr]  # by output: in the means, the parameters and time
+    parameters: Mapping[str, float]  # those that they contain
+    times: tuple[float, ...]
+
+    def components(self, formula: Expr) -> list[int]:
+        return sorted(int(name[1:]) for name in formula.symbols - self.parameters.keys())
+
+    @property
+    def linked(self) -> tuple[tuple[int, int], ...]:
+        """The pairs of means that meet in a formula."""
+        pairs = (combinations(self.components(formula), 2) for formula in self.formulas.values())
+        return tuple(sorted(set().union(*pairs)))
 
 
 def _slope_of(name: str) -> str:
@@ -33,7 +47,7 @@ def _slope_of(name: str) -> str:
 
 
 @lru_cache(1024)
-def _sensitivity(formula: Expr, is_finite: bool) -> Expr:
+def sensitivity_of(formula: Expr, is_finite: bool) -> Expr:
     """In the slopes of the means and parameters. For init(X) it is a difference."""
     names = sorted(formula.symbols)
     if is_finite:
@@ -49,16 +63,18 @@ def _derivatives(formula: Expr, names: tuple[str, ...]) -> tuple[list[Expr], lis
 
 
 @dataclass(frozen=True)
-class _Expansion:
+class Expansion:
     """Of a formula about the estimates. The last axis of `gradient` is by input."""
 
     value: Floats
     gradient: Floats
-    variance: Floats  # with the mean square of the quadratic part, where that counts
-    is_sound: Any
+    variance: Floats  # of the linear part
+    uncancelled: Floats  # the same if the inputs were independent
+    curved: Floats  # the mean square of the quadratic part
+    is_quadratic: bool  # there are no further parts
 
 
-class _Statistic:
+class Statistic:
     """One output. Its inputs are its means and then their sensitivities, by (theta, time)."""
 
     def __init__(
@@ -107,8 +123,9 @@ class _Statistic:
                 found[..., n] = evaluate(formula, self._values, self._times)
         return found
 
-    def expand(self, formula: Expr) -> _Expansion:
-        first, second = map(self._at_estimates, _derivatives(formula, self._names))
+    def expand(self, formula: Expr) -> Expansion:
+        formulas = _derivatives(formula, self._names)
+        first, second = map(self._at_estimates, formulas)
         spread = np.sqrt(np.diagonal(self.covariance, axis1=-1, axis2=-2))
         # An infinite slope by what does not vary does no harm.
         first[~np.isfinite(first) & (spread == 0)] = 0.0
@@ -116,89 +133,12 @@ class _Statistic:
         bent = np.where(varies, second.reshape(varies.shape), 0.0) @ self.covariance
         curved = np.einsum("...ii", bent) ** 2 / 4 + np.einsum("...ij,...ji", bent, bent) / 2
         variance, uncancelled = self.between(first, first), np.sum((first * spread) ** 2, axis=-1)
-        is_sound = curved <= _MOST_CURVED**2 * variance
-        variance = np.maximum(variance, 0.0) + np.where(is_sound, 0.0, np.abs(curved))
-        is_sound |= all(
-            f.symbols.isdisjoint(self._names) for f in _derivatives(formula, self._names)[1]
-        )
-        is_sound &= variance >= _ROUNDING * uncancelled
+        is_quadratic = all(f.symbols.isdisjoint(self._names) for f in formulas[1])
         value = self._at_estimates([formula])[..., 0]
         value[~np.isfinite(value)] = np.nan
-        return _Expansion(value, first, variance, is_sound)
+        return Expansion(
+            value, first, np.maximum(variance, 0.0), uncancelled, np.abs(curved), is_quadratic
+        )
 
     def between(self, left: Floats, right: Floats) -> Floats:
         return np.einsum("...i,...ij,...j", left, self.covariance, right)
-
-
-def _moments(count: int, found: _Expansion, effective: Any, nonzero: Any) -> Floats:
-    """The fields of samples that would have this mean, standard error and evidence."""
-    m2 = np.where(np.isnan(found.value), np.nan, found.variance * count * (count - 1))
-    evidence = np.where(found.is_sound, nonzero, 0.0)
-    return np.array([found.value, m2, 0 * m2, m2 / effective * m2, evidence])
-
-
-def estimates(tally: Tally, tuning: Tuning, thetas: Sequence[str]) -> tuple[Tally, Tuning]:
-    """Both for the outputs that were asked for, in place of the means that were sampled."""
-    assert tuning.statistics is not None
-    with np.errstate(all="ignore"):
-        found = [
-            _of_one(formula, tally, tuning, thetas)
-            for formula in tuning.statistics.formulas.values()
-        ]
-    joined: dict[str, Any] = {
-        name: np.stack([each[name] for each in found], axis=-2) for name in found[0]
-    }
-    moments = {name: Moments(tally.count, *joined[name]) for name in tally.moments}
-    unseen = {name: Unseen(x.rates, joined[f"unseen {name}"]) for name, x in tuning.unseen.items()}
-    joint = {"with_sensitivity": joined["joint"]} if thetas else {}
-    return Tally(tally.count, moments, tally.sums, joint), replace(
-        tuning, certain=joined.get("certain", tuning.certain), unseen=unseen
-    )
-
-
-def _of_one(
-    formula: Expr, tally: Tally, tuning: Tuning, thetas: Sequence[str]
-) -> dict[str, Floats]:
-    assert tuning.statistics is not None
-    statistic, count = _Statistic(formula, tuning.statistics, tally, thetas), tally.count
-    own, value = statistic.own, statistic.expand(formula)
-    found = {"expectation": _moments(count, value, count, count)[:, 0]}
-    weights = {"expectation": np.abs(value.gradient[0, :, : len(own)])}
-
-    if thetas:
-        slope = statistic.expand(_sensitivity(formula, bool(started_species(thetas[0]))))
-        certain = np.swapaxes(np.atleast_3d(tuning.certain), 1, 2)[..., own]
-        by_mean, by_slope = np.split(slope.gradient != 0, 2, axis=-1)
-        # Nothing moves the means, so neither does the statistic, even where it has no slope.
-        slopes = statistic.inputs(lambda moments: moments.mean)[..., len(own) :]
-        is_still = np.all(certain & (slopes == 0), axis=-1)
-        is_still &= np.array([theta not in formula.symbols for theta in thetas])[:, None]
-        slope.value[is_still] = slope.variance[is_still] = 0.0
-        slope.value[np.isnan(value.value)] = np.nan
-        # A mean needs evidence of its own only where its sensitivity has none to offer.
-        varies = statistic.inputs(lambda moments: moments.m2)[..., : len(own)] > 0
-        needs_slope = by_slope & ~certain
-        needs_mean = by_mean & certain & (varies | ~needs_slope.any(axis=-1, keepdims=True))
-        needed = np.concatenate([needs_mean, needs_slope], axis=-1)
-        effective, nonzero = (
-            np.min(statistic.inputs(read), axis=-1, where=needed, initial=count)
-            for read in (effective_samples, lambda m: m.nonzero)
-        )
-        found["sensitivity"] = _moments(count, slope, effective, nonzero)
-        is_start = np.equal(tuning.statistics.times, 0)
-        found["certain"] = is_start | is_still | (certain.all(axis=-1) & ~by_mean.any(axis=-1))
-        product = statistic.between(slope.gradient, value.gradient) * count * (count - 1)
-        found["joint"] = np.array([slope.value, value.value, np.where(is_still, 0.0, product)])
-        weights["sensitivity"] = np.abs(slope.gradient[..., len(own) :])
-
-    def bound(name: str, sizes: Floats) -> Floats:
-        """Of the error in the statistic, from such errors in its components."""
-        return np.nansum(np.swapaxes(sizes, -1, -2)[..., own] * weights[name], axis=-1)
-
-    for name, routes in tuning.unseen.items():
-        found[f"unseen {name}"] = bound(name, routes.effects)
-    for name, bias in (("sensitivity", "bias"), ("expectation", "expectation_bias")):
-        if bias in tally.moments:
-            size = bound(name, np.asarray(tally.bias_size(bias)))
-            found[bias] = np.multiply.outer([1.0, 0, 0, 0, 0], size)
-    return found

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
@@ -20,24 +20,25 @@ class Moments:
     m2: Floats
     m3: Floats
     m4: Floats
-    nonzero: Floats  # the samples that hold evidence, which an estimator may count more strictly
+    nonzero: Floats  # how many samples are not 0
 
     @classmethod
     def of(cls, samples: Floats) -> Moments:
         """The moments along the last axis."""
-        # Shifting by the first sample makes the spread of equal samples exactly zero.
-        deviation = samples - samples[..., :1]
-        shift = deviation.mean(axis=-1)
-        deviation -= shift[..., None]
+        mean, deviation = centred(samples)
         square = deviation * deviation
         return cls(
             count=samples.shape[-1],
-            mean=samples[..., 0] + shift,
+            mean=mean,
             m2=square.sum(axis=-1),
             m3=np.einsum("...i,...i->...", square, deviation),
             m4=np.einsum("...i,...i->...", square, square),
             nonzero=np.count_nonzero(samples, axis=-1).astype(float),
         )
+
+    @classmethod
+    def of_constant(cls, count: int, value: Floats) -> Moments:
+        return cls(count, *np.multiply.outer([1.0, 0, 0, 0, 0], value))
 
     @classmethod
     def stack(cls, parts: Sequence[Moments]) -> Moments:
@@ -49,9 +50,12 @@ class Moments:
         """All but the count, along a new first axis."""
         return np.array([self.mean, self.m2, self.m3, self.m4, self.nonzero])
 
-    def resting_on(self, samples: Floats) -> Moments:
-        """The same, with at most this many samples counted as evidence."""
-        return replace(self, nonzero=np.minimum(self.nonzero, samples))
+    @property
+    def effective_samples(self) -> Floats:
+        """How many carry the variance, in effect: count / kurtosis, and 0 without any spread."""
+        with np.errstate(all="ignore"):
+            effective = self.m2 / self.m4 * self.m2
+        return np.minimum(np.where(np.isfinite(effective), effective, 0.0), self.nonzero)
 
     @property
     def variance(self) -> Floats:
@@ -60,6 +64,14 @@ class Moments:
     @property
     def stderr(self) -> Floats:
         return np.sqrt(self.variance / self.count)
+
+
+def centred(samples: Floats) -> tuple[Floats, Floats]:
+    """The mean and the deviations. Shifting by the first sample leaves equal ones no spread."""
+    deviations = samples - samples[..., :1]
+    shift = deviations.mean(axis=-1)
+    deviations -= shift[..., None]
+    return samples[..., 0] + shift, deviations
 
 
 def running_moments(fields: Floats, counts: Floats) -> Floats:

@@ -13,11 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from sensdask.symbolic.expr import COMPARISONS, ONE, ZERO, Expr, const, walk
+from sensdask.symbolic.bounds import bounds
+from sensdask.symbolic.expr import COMPARISONS, CONDITIONS, ONE, ZERO, Expr, Traced, const, walk
 from sensdask.symbolic.portable import MACHINE_DEPENDENT, nearest
 
 MINUS_ONE = const(-1)
-CONDITIONS = (*COMPARISONS, "and", "or", "not")
 
 # Merging without a bound would unfold shared subexpressions, to exponential size.
 _LONGEST_MERGED = 16
@@ -144,11 +144,23 @@ def _constant(op: str, args: Sequence[Expr]) -> Expr:
         return args[0]
     numbers = [arg.value for arg in args]
     value = _by_numpy(op, numbers)
+    for traced in (number for number in numbers if isinstance(number, Traced)):
+        if op in _JUMPS:
+            return (
+                const(value) if op in COMPARISONS and _are_apart(*args) else Expr(op, tuple(args))
+            )
+        sources = tuple(getattr(arg.value, "source", arg) for arg in args)
+        return const(Traced(value, Expr(op, sources), traced.ranges))
     if not all(map(math.isfinite, (value, *numbers))):
         return const(value)
     if op in MACHINE_DEPENDENT and value != 0:
         value = nearest(op, *numbers)
     return const(value, 0.0 if op in _JUMPS else _slack(op, args, value))
+
+
+def _are_apart(a: Expr, b: Expr) -> bool:
+    (a_low, a_high), (b_low, b_high) = bounds(a, {}), bounds(b, {})
+    return a_high < b_low or b_high < a_low
 
 
 def _by_numpy(op: str, numbers: Sequence[float]) -> float:

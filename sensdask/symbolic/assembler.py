@@ -5,8 +5,9 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from sensdask.symbolic import tape
-from sensdask.symbolic.algebra import CONDITIONS, apply, evaluate
-from sensdask.symbolic.expr import LIBM, ONE, ZERO, Expr, walk
+from sensdask.symbolic.algebra import apply
+from sensdask.symbolic.binding import Binder
+from sensdask.symbolic.expr import CONDITIONS, LIBM, ONE, ZERO, Expr, Traced, const, walk
 from sensdask.symbolic.tape import ONES, Program
 
 # Rough costs, in additions. A function of one count that costs more than a look-up is tabulated.
@@ -23,7 +24,7 @@ class Assembler:
     """Lowers the programs that share one grid of rows, and hands out the rows that they need."""
 
     def __init__(self, inputs: Mapping[Expr, int], counts: Sequence[str], first_free: int) -> None:
-        self.size = first_free
+        self.size, self.binder = first_free, Binder()
         self.constant_rows = {ONE: ONES}
         self._inputs, self._counts = dict(inputs), frozenset(counts)
         self._known: dict[Expr, int] = {}
@@ -52,9 +53,9 @@ class Assembler:
         tables = self._fill_tables()
         return Program(
             code=np.array([code for code, _ in self._code], np.int64).reshape(-1, 5),
-            constants=np.array([constants for _, constants in self._code], float).reshape(-1, 3),
+            constants=self.binder.array([constants for _, constants in self._code], -1, 3),
             tables=tables,
-            scale=np.array([scale for scale, _, _ in terms], float),
+            scale=self.binder.array([scale for scale, _, _ in terms]),
             factors=np.array([rows for _, *rows in terms], np.int64).reshape(-1, 2),
         )
 
@@ -67,10 +68,7 @@ class Assembler:
         for n, (code, _) in enumerate(self._code):
             if code[0] == tape.TABLE:
                 self._code[n] = code, (length - 1.0, 0.0, 0.0)
-        tables = np.empty((len(self._tables), length))
-        for table, expr in zip(tables, self._tables, strict=True):
-            table[:] = evaluate(expr, dict.fromkeys(expr.symbols, np.arange(length)))
-        return tables
+        return self.binder.tables(self._tables, length)
 
     def _new_row(self) -> int:
         self.size += 1
@@ -205,12 +203,12 @@ class Assembler:
                 inner, more = self._split(args, rescale)
             elif op == "div" and rescale and args[1].op == "const" and args[1].value:
                 inner, more = self._split(args[:1], rescale)
-                inner /= args[1].value
+                inner = _folded("div", inner, args[1].value)
             else:
                 inner, more = 1.0, [self._row(factor)]
             if len(more) > 2:
                 more = list(self._product(1.0, more)[1:])
-            scale, rows = scale * inner, rows + more
+            scale, rows = _folded("mul", scale, inner), rows + more
         return scale, rows
 
     def _product(self, scale: float, rows: list[int]) -> tuple[float, int, int]:
@@ -220,8 +218,15 @@ class Assembler:
         return scale, left, right
 
 
+def _folded(op: str, a: float, b: float) -> float:
+    if isinstance(a, Traced) or isinstance(b, Traced):
+        return apply(op, const(a), const(b)).value
+    return a * b if op == "mul" else a / b
+
+
 def _is_small_whole(number: float) -> bool:
-    return abs(number) <= _HIGHEST_MULTIPLIED_POWER and number.is_integer()
+    is_whole = number.is_integer() and not isinstance(number, Traced)
+    return is_whole and abs(number) <= _HIGHEST_MULTIPLIED_POWER
 
 
 def _cost(node: Expr) -> int:

@@ -6,8 +6,7 @@ from functools import reduce
 
 import numpy as np
 
-from sensdask.symbolic.algebra import CONDITIONS
-from sensdask.symbolic.expr import Expr, walk
+from sensdask.symbolic.expr import CONDITIONS, Expr, Traced, walk
 
 Interval = tuple[float, float]
 
@@ -38,6 +37,10 @@ def bounds_of_parts(expr: Expr, ranges: Mapping[str, Interval]) -> dict[Expr, In
     return known
 
 
+def bounds_of_number(number: float) -> Interval:
+    return bounds(number.source, number.ranges) if isinstance(number, Traced) else _hull(number)
+
+
 def _hull(*values: float) -> Interval:
     return UNKNOWN if any(map(math.isnan, values)) else (float(min(values)), float(max(values)))
 
@@ -51,7 +54,7 @@ def _times(a: Interval, b: Interval) -> Interval:
 def _combine(node: Expr, args: list[Interval]) -> Interval:
     match node.op, args:
         case "const", _:
-            return _hull(node.value)
+            return bounds_of_number(node.value)
         case "time", _:
             return 0.0, _LATEST
         case "add", _:

@@ -10,7 +10,6 @@ import math
 from collections.abc import Set
 
 from sensdask.symbolic.algebra import (
-    CONDITIONS,
     add,
     all_of,
     any_of,
@@ -22,7 +21,7 @@ from sensdask.symbolic.algebra import (
     select,
     sub,
 )
-from sensdask.symbolic.expr import ONE, ZERO, Expr, const, symbol, walk
+from sensdask.symbolic.expr import CONDITIONS, ONE, ZERO, Expr, const, symbol, walk
 
 KINKS = ("min", "max", "abs")
 STEPS = (*CONDITIONS, "floor")

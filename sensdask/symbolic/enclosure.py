@@ -9,7 +9,6 @@ from collections.abc import Mapping
 from functools import partial, reduce
 
 from sensdask.symbolic.algebra import (
-    CONDITIONS,
     add,
     all_of,
     any_of,
@@ -22,7 +21,7 @@ from sensdask.symbolic.algebra import (
     select,
 )
 from sensdask.symbolic.bounds import Interval, bounds_of_parts
-from sensdask.symbolic.expr import ONE, ZERO, Expr, const, walk
+from sensdask.symbolic.expr import CONDITIONS, ONE, ZERO, Expr, const, walk
 
 Ends = tuple[Expr, Expr]
 

@@ -18,11 +18,12 @@ number: 1 where it holds and 0 where it does not.
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 
 LIBM = ("sin", "cos", "tan", "asin", "acos", "atan", "tanh", "gamma")
 COMPARISONS = ("lt", "le", "eq", "ne")
+CONDITIONS = (*COMPARISONS, "and", "or", "not")
 
 
 @dataclass(frozen=True, eq=False, repr=False, slots=True)
@@ -54,7 +55,29 @@ class Expr:
         return hash(self.digest)
 
 
+class Traced(float):
+    """A number that stands for the formula `source` at any parameter values within `ranges`.
+
+    It equals no other as a constant, so nothing is simplified on account of its value.
+    """
+
+    source: Expr
+    ranges: Mapping[str, tuple[float, float]]
+
+    def __new__(
+        cls, value: float, source: Expr, ranges: Mapping[str, tuple[float, float]]
+    ) -> Traced:
+        number = super().__new__(cls, value)
+        number.source, number.ranges = source, ranges
+        return number
+
+    def __repr__(self) -> str:
+        return self.source.digest.hex()
+
+
 def const(value: float, slack: float = 0.0) -> Expr:
+    if isinstance(value, Traced):
+        return Expr("const", value=value)
     return Expr("const", value=float(value) + 0.0, slack=slack)  # adding 0.0 turns -0.0 into 0.0
 
 

@@ -6,7 +6,6 @@ from functools import partial, reduce
 from itertools import pairwise
 
 from sensdask.symbolic.algebra import (
-    CONDITIONS,
     add,
     all_of,
     any_of,
@@ -19,7 +18,7 @@ from sensdask.symbolic.algebra import (
     select,
     sub,
 )
-from sensdask.symbolic.expr import ONE, ZERO, Expr, const
+from sensdask.symbolic.expr import CONDITIONS, ONE, ZERO, Expr, const
 
 _HALF, _TWO = const(0.5), const(2)
 _exp, _log, _sqrt = partial(apply, "exp"), partial(apply, "log"), partial(apply, "sqrt")

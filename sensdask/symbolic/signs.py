@@ -3,9 +3,9 @@
 import math
 from collections.abc import Container, Iterable, Mapping
 
-from sensdask.symbolic.algebra import CONDITIONS, evaluate, substitute
+from sensdask.symbolic.algebra import evaluate, substitute
 from sensdask.symbolic.derivative import derivative
-from sensdask.symbolic.expr import ZERO, Expr, walk
+from sensdask.symbolic.expr import CONDITIONS, ZERO, Expr, walk
 
 _ZERO_AT_ZERO = ("div", "sqrt", "abs", "floor", "sin", "tan", "asin", "atan", "tanh")
 

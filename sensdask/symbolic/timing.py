@@ -9,7 +9,6 @@ from collections.abc import Callable, Container, Iterable
 
 from sensdask.errors import ModelError
 from sensdask.symbolic.algebra import (
-    CONDITIONS,
     add,
     all_of,
     any_of,
@@ -22,7 +21,17 @@ from sensdask.symbolic.algebra import (
     sub,
     substitute,
 )
-from sensdask.symbolic.expr import COMPARISONS, ONE, TIME, ZERO, Expr, const, symbol, walk
+from sensdask.symbolic.expr import (
+    COMPARISONS,
+    CONDITIONS,
+    ONE,
+    TIME,
+    ZERO,
+    Expr,
+    const,
+    symbol,
+    walk,
+)
 
 _Line = tuple[Expr, Expr]  # slope and intercept, as a function of time; both are stepwise
 _NEVER = const(math.inf)

@@ -28,15 +28,19 @@ class Formulas:
         self._results = [place[expr] for expr in exprs]
 
     def __call__(self, rows: FloatGrid, time: float) -> FloatGrid:
+        results = np.empty((len(self._results), rows.shape[1]))
+        for n, value in enumerate(self.each(rows, time)):
+            results[n] = value
+        return results
+
+    def each(self, inputs: Sequence[Any] | FloatGrid, time: float = 0.0) -> list[Any]:
+        """The same for inputs of any shapes that broadcast."""
         values = self._constants.copy()
         for place, row in self._inputs:
-            values[place] = rows[row]
+            values[place] = inputs[row]
         for place in self._clocks:
             values[place] = np.float64(time)
         with np.errstate(all="ignore"):
             for place, function, args in self._steps:
                 values[place] = function(*[values[arg] for arg in args])
-        results = np.empty((len(self._results), rows.shape[1]))
-        for n, place in enumerate(self._results):
-            results[n] = values[place]
-        return results
+        return [values[place] for place in self._results]

@@ -6,10 +6,11 @@ import pytest
 import sensdask as sd
 from sensdask.analysis.plots.panels import _measured
 from sensdask.analysis.tables import format_table
+from sensdask.checks.unseen import Diagnostics
+from sensdask.estimators.pilot import Pilot, Schedule
 from sensdask.results.record import Record, Target
 from sensdask.stats.moments import Moments
 from sensdask.stats.tally import Tally
-from sensdask.stats.tuning import Tuning
 from tests.analysis.synthetic import synthetic
 
 
@@ -17,8 +18,11 @@ from tests.analysis.synthetic import synthetic
 def test_the_bias_counts_towards_the_tolerance(bias, done):
     samples = np.resize([0.0, 2.0], (1, 1, 1, 900)) + 1  # a standard error of 1/30
     moments = {"sensitivity": Moments.of(samples), "bias": Moments.of(0 * samples + bias)}
-    tuning, target = Tuning(900, np.zeros((1, 1), bool)), Target(10_000, atol=0.05)
-    record = Record("any", ("k",), {}, {}, target, 0, tuning, whole=Tally(900, moments))
+    pilot, target = (
+        Pilot(Schedule(900), Diagnostics(np.zeros((1, 1), bool))),
+        Target(10_000, atol=0.05),
+    )
+    record = Record("any", ("k",), {}, {}, target, 0, pilot, whole=Tally(900, moments))
     assert record.done is done
 
 

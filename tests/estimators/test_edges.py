@@ -11,8 +11,7 @@ import pytest
 import sensdask as sd
 from sensdask.estimators.registry import ESTIMATORS
 from sensdask.simulation.job import Stopped
-from sensdask.stats.reliability import is_reliable
-from tests.direct import assert_agrees, job_for, run, run_job
+from tests.direct import assert_agrees, job_for, judged, run, run_job
 
 SETTINGS = {"tau_max": 0.05, "h": 0.1}
 TWO_PARTS = "=> X; k\n => Y; q\n X = 0; Y = 0; k = 3; q = 2; unused = 1"
@@ -22,9 +21,9 @@ every_method = pytest.mark.parametrize("method", ESTIMATORS)
 @every_method
 @pytest.mark.parametrize("theta", ["q", "unused"])
 def test_a_structural_zero_is_exact_and_reliable(method, theta):
-    tuning, tally = run_job(job_for(TWO_PARTS, method, "X", 1, theta, **SETTINGS), 100)
+    pilot, tally = run_job(job_for(TWO_PARTS, method, "X", 1, theta, **SETTINGS), 100)
     assert (tally.sensitivity.mean.item(), tally.sensitivity.stderr.item()) == (0, 0)
-    assert is_reliable(tally.sensitivity, tuning).all()
+    assert judged(pilot, tally).reliable.all()
 
 
 @every_method
@@ -44,8 +43,8 @@ def test_fewer_samples_than_lanes(method, samples):
 
 def test_a_pilot_that_finds_nothing_leaves_ipa_unbiased():
     model = "G => H; 0.002*G\n => X; k*H\n G = 1; H = 0; X = 0; k = 1"
-    tuning, tally = run_job(job_for(model, "eipa", "X", 1, "k", pilot_paths=1), 1_000_000)
-    assert tuning.arrays["C"].item() == 0.1
+    pilot, tally = run_job(job_for(model, "eipa", "X", 1, "k", pilot_paths=1), 1_000_000)
+    assert pilot.tuning.arrays["C"].item() == 0.1
     assert_agrees(tally.sensitivity, 1 + np.expm1(-0.002) / 0.002, power=0.15)
 
 
@@ -109,16 +108,16 @@ def test_girsanov_refuses_a_leak_of_zero_that_auto_handles(method):
     model = "make: => X; leak + X\n X = 0; leak = 0"
     with pytest.raises(sd.SimulationError, match=r"biased for leak.*make is 0 at X = 0.*eipa"):
         run(model, method, "X", 1, "leak", samples=100)
-    tuning, tally = run_job(job_for(model, "auto", "X", 1, "leak"), 20_000)
-    assert tuning.choices == ("ipa",)
+    pilot, tally = run_job(job_for(model, "auto", "X", 1, "leak"), 20_000)
+    assert pilot.diagnostics.choices == ("ipa",)
     assert_agrees(tally.sensitivity, np.e - 1, power=0.03)
 
 
 def test_auto_does_not_trust_girsanov_with_a_reaction_that_hardly_fires():
-    tuning, tally = run_job(
+    pilot, tally = run_job(
         job_for("=> X; k\n => X; 5\n X = 0; k = 1e-7", "auto", "X", 1, "k"), 2000
     )
-    assert tuning.choices == ("ipa",)
+    assert pilot.diagnostics.choices == ("ipa",)
     assert_agrees(tally.sensitivity, 1.0, power=0.1)
 
 

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 import sensdask as sd
-from tests import master_equation
-from tests.direct import assert_agrees, run
+from tests import direct, master_equation
+from tests.direct import run
 
 NAMES = "ABC"
 TIMES = [0.4, 1.0]
@@ -48,6 +48,11 @@ def random_network(seed):
         warnings.simplefilter("ignore", sd.SensdaskWarning)  # the constant sink is meant
         model = sd.Model(dict(zip(NAMES, initial, strict=True)), parameters, ours)
     return model, (theirs, initial, parameters)
+
+
+def assert_agrees(moments, truth):
+    """To a fifth of the largest value, or of a twentieth of a molecule."""
+    direct.assert_agrees(moments, truth, power=0.2, scale=max(np.abs(truth).max(), 0.05))
 
 
 def solved(network, theta, h=1e-5):

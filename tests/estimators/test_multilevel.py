@@ -19,8 +19,8 @@ from sensdask.estimators.multilevel.forms import GuidedForm, PairsForm, draw
 from sensdask.estimators.multilevel.tuning import problem_of
 from sensdask.simulation.lockstep.grid import TimeGrid
 from sensdask.stats.moments import Moments
-from sensdask.stats.reliability import is_reliable
-from tests.direct import assert_agrees, job_for, run, run_job
+from sensdask.stats.tally import Tally
+from tests.direct import assert_agrees, job_for, judged, run, run_job
 
 FOLDER = Path(__file__).parents[1] / "cases"
 LARGE = json.loads((FOLDER / "large" / "expected.json").read_text())
@@ -167,13 +167,11 @@ def test_a_rare_route_is_in_the_error_of_the_mean(sweep):
     assert_meets(results, 2)
 
 
-def judged(model, outputs, times, thetas, samples, **settings):
+def outcome(model, outputs, times, thetas, samples, **settings):
     """The tally, where it is reliable, and the whole error of its mean."""
     job = job_for(model, "multilevel", outputs, times, thetas, **settings)
-    tuning, tally = run_job(job, samples)
-    parts = tally.bias_size("expectation_bias"), tuning.missed("expectation", tally.expectation)
-    error = np.hypot(tally.expectation.stderr, np.hypot(*parts))
-    return tally, is_reliable(tally.sensitivity, tuning), error
+    pilot, tally = run_job(job, samples)
+    return tally, judged(pilot, tally).reliable, judged(pilot, tally).expectation_stderr
 
 
 def poisson_mean(output, k, time):
@@ -199,7 +197,7 @@ def test_a_threshold_at_a_million_molecules(sweep):
     ],
 )
 def test_outputs_that_bend_within_the_bias_of_coarse_levels(text, output, times):
-    tally, reliable, error = judged(BIRTHS.format(1e4), text, times, "k", 8192, max_steps=1024)
+    tally, reliable, error = outcome(BIRTHS.format(1e4), text, times, "k", 8192, max_steps=1024)
     mean = poisson_mean(output, 10_000, times)
     slope = (poisson_mean(output, 10_001, times) - poisson_mean(output, 9_999, times)) / 2
     assert (np.abs(tally.expectation.mean - mean) < 4 * error).all() and (error < mean / 10).all()
@@ -215,7 +213,7 @@ def test_a_threshold_in_a_nonlinear_network_against_its_master_equation():
         return expm_multiply(generator, 1.0 * (x == 0))[3300:].sum()
 
     model = "=> X; 5000\n 2 X => ; c*X*(X - 1)\n X = 0; c = 0.000175"
-    tally, reliable, error = judged(model, "X >= 3300", 1, "c", 8192, max_steps=1024)
+    tally, reliable, error = outcome(model, "X >= 3300", 1, "c", 8192, max_steps=1024)
     slope = (chance(1.751e-4) - chance(1.749e-4)) / 2e-7
     assert abs(tally.expectation.mean - chance(1.75e-4)) < 4 * error < 0.1
     assert_agrees(tally.sensitivity, slope, truth_stderr=tally.bias_size(), power=0.6)
@@ -224,14 +222,14 @@ def test_a_threshold_in_a_nonlinear_network_against_its_master_equation():
 
 def test_a_threshold_that_an_event_reads():
     model = BIRTHS.format(1e4) + "\n species Y = 0\n at (time >= 2): Y = piecewise(1, X < 8650, 0)"
-    tally, _, error = judged(model, "Y", 2.1, "k", 12288, max_steps=1024)
+    tally, _, error = outcome(model, "Y", 2.1, "k", 12288, max_steps=1024)
     assert abs(tally.expectation.mean - poisson.cdf(8649, -1e4 * np.expm1(-2))) < 4 * error < 0.15
 
 
 def test_a_kink_in_a_rate_that_coarse_levels_never_reach():
     """Late on, X is e^t times a Gamma(10,000) number, but for a noise of 1 in 1,000."""
     model = "X => 2 X; X\n => Y; k*max(X - 1.35e6, 0)\n X = 10000; Y = 0; k = 1"
-    tally, _, error = judged(model, "Y", 5, "k", 1024, max_steps=2048)
+    tally, _, error = outcome(model, "Y", 5, "k", 1024, max_steps=2048)
     end = np.exp(5) * gamma.ppf((np.arange(1000) + 0.5) / 1000, 10_000)
     truth = np.mean(end - 1.35e6 - 1.35e6 * np.log(end / 1.35e6))
     assert abs(tally.expectation.mean - truth) < 4 * error < truth / 4
@@ -247,18 +245,19 @@ def test_outputs_that_are_smooth_or_far_from_their_bend_need_no_fine_levels():
 @pytest.mark.parametrize(("theta", "threshold"), [("k", 980), ("init(X)", 930)])
 def test_a_threshold_that_paths_do_not_cross_or_pairs_do_not_straddle(theta, threshold):
     job = job_for(BIRTHS.format(1e3), "multilevel", f"X + 1e6*(X > {threshold})", 2, theta)
-    tuning, blind = run_job(job, 1)[0], Moments.of(np.zeros((1, 1, 256)))  # a run that saw none
+    none = Moments.of(np.zeros((1, 1, 256)))  # a run that saw none
+    blind = judged(run_job(job, 1)[0], Tally(256, {"sensitivity": none, "expectation": none}))
     mean = -1e3 * np.expm1(-2)
     part = 1e6 * poisson.pmf(threshold, mean) * (mean / 1e3 if theta == "k" else np.exp(-2))
-    assert tuning.missed("sensitivity", blind) > part / 4
+    assert blind.missed("sensitivity") > part / 4
     if theta == "k":
-        assert tuning.missed("expectation", blind) > 1e6 * poisson.sf(980, mean) / 4
+        assert blind.missed("expectation") > 1e6 * poisson.sf(980, mean) / 4
 
 
 def test_the_mean_has_levels_enough_for_an_honest_error():
     """The sensitivity is exact on the coarsest level, where the mean is far too small."""
     model = "X => 2 X; X\n => Y; k\n X = 1000; Y = 0; k = 1000"
-    tally, _, error = judged(model, "X + Y", 20, "k", 256)
+    tally, _, error = outcome(model, "X + Y", 20, "k", 256)
     assert abs(tally.expectation.mean - 1000 * np.exp(20)) < 4 * error < 200 * np.exp(20)
 
 
@@ -267,7 +266,7 @@ def test_an_exact_estimate_has_no_noise_and_an_honest_bias():
     model = "=> A; k\n A => B; A\n B => C; 2*B\n C => A; C\n A => ; A/10\n A=1e7; B=0; C=0; k=1e6"
     rates = np.array([[-1.1, 0, 1, 1], [1, -2, 0, 0], [0, 2, -1, 0], [0, 0, 0, 0]])
     for time in np.linspace(3, 4.5, 16):
-        tally, reliable, _ = judged(model, "C", time, "k", 256)
+        tally, reliable, _ = outcome(model, "C", time, "k", 256)
         error = tally.sensitivity.mean - expm(rates * time)[2, 3]
         assert reliable.all() and tally.sensitivity.stderr < 1e-12
         assert abs(error) < 2 * tally.bias_size() < 0.01
@@ -292,8 +291,8 @@ def test_a_rare_burst_that_theta_acts_on(method, output, theta, part):
     """
     leaps = {"scheme": "implicit", "tau_max": 0.05} if method == "implicit" else {}
     job = job_for(model, "tauipa" if leaps else method, output, 1, theta, **leaps)
-    tuning, tally = run_job(job, 256)
-    assert tuning.missed("sensitivity", tally.sensitivity) > part / 2
+    pilot, tally = run_job(job, 256)
+    assert judged(pilot, tally).missed("sensitivity") > part / 2
 
 
 @pytest.mark.parametrize(

@@ -60,8 +60,8 @@ def from_the_kernels(name, τ_max):
     job = job_for(
         CASES[name].antimony, method, "B", T, "K", M0=M0, pilot_paths=KERNEL_SAMPLES, **leaps
     )
-    tuning, tally = run_job(job, KERNEL_SAMPLES)
-    return tuning.arrays["C"].item(), tally
+    pilot, tally = run_job(job, KERNEL_SAMPLES)
+    return pilot.tuning.arrays["C"].item(), tally
 
 
 def assert_close(found, expected, stderr, precision):

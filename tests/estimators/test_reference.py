@@ -6,8 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from sensdask.stats.reliability import is_reliable
-from tests.direct import assert_agrees, job_for, run, run_job
+from tests.direct import assert_agrees, job_for, judged, run, run_job
 
 CASES = json.loads((Path(__file__).parents[2] / "workflows" / "reference.json").read_text())
 METHODS = {
@@ -85,5 +84,5 @@ def test_intervals_cover(method):
 
 @pytest.mark.parametrize("seed", range(3))
 def test_the_heavy_tail_of_gamma3_is_not_called_reliable(seed):
-    tuning, tally = run_job(job_for("repressilator", "eipa", "P1", 10, "gamma3"), 1000, seed)
-    assert not is_reliable(tally.sensitivity, tuning).any()
+    pilot, tally = run_job(job_for("repressilator", "eipa", "P1", 10, "gamma3"), 1000, seed)
+    assert not judged(pilot, tally).reliable.any()

@@ -2,13 +2,14 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from sensdask.checks.unseen import Diagnostics
 from sensdask.errors import SimulationError
+from sensdask.estimators.pilot import Pilot, Schedule
 from sensdask.execution.cursor import Cursor
 from sensdask.results.record import Record, Target
 from sensdask.simulation.job import SAMPLER_VERSION
 from sensdask.stats.moments import Moments
 from sensdask.stats.tally import Stack, Tally
-from sensdask.stats.tuning import Tuning
 
 BLOCK = 50
 
@@ -19,7 +20,7 @@ def normal(rng, count):
 
 def cursor_for(target, certain=False):
     record = Record("eipa", ("k",), {}, {}, target, SAMPLER_VERSION)
-    return Cursor(record, Tuning(BLOCK, np.array([[certain]])))
+    return Cursor(record, Pilot(Schedule(BLOCK), Diagnostics(np.array([[certain]]))))
 
 
 def tallies_of(span, draw=normal, seconds=0.1):
@@ -51,7 +52,10 @@ def test_the_result_does_not_depend_on_timing(samples, rtol, seed):
         span = flying.pop(rng.integers(len(flying)))
         cursor.absorb(span.first, tallies_of(span, seconds=rng.exponential(0.2)))
 
-    found, expected = cursor.record.total, finish_in_order(cursor_for(Target(samples, rtol))).total
+    found, expected = (
+        cursor.record.sampled,
+        finish_in_order(cursor_for(Target(samples, rtol))).sampled,
+    )
     assert found.count == expected.count and (rtol or found.count == samples)
     assert found.sensitivity.mean == expected.sensitivity.mean
     assert found.sensitivity.m4 == expected.sensitivity.m4

@@ -9,8 +9,6 @@ import sensdask as sd
 from sensdask.execution.forecast import forecast
 from sensdask.execution.plan import plan
 from sensdask.interface.request import sweep_request
-from sensdask.model.dynamics import Dynamics
-from sensdask.simulation.lowering import lower
 from sensdask.simulation.projection import projected_steps
 from tests.direct import job_for
 
@@ -20,7 +18,7 @@ GROWTH = FOLDER / "large" / "growth.ant"
 
 def steps(model, time):
     job = job_for(model, "simulate", "X", time)
-    return projected_steps(lower(job, Dynamics(job.network), list(job.outputs.values())))
+    return projected_steps(job)
 
 
 def test_growth_is_projected_by_its_rate_equations():

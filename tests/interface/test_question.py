@@ -10,8 +10,8 @@ import pytest
 import sensdask as sd
 from sensdask.cli import main
 from sensdask.estimators import registry
+from sensdask.estimators.pilot import BLOCK_WORK
 from sensdask.interface import rounds
-from sensdask.stats.tuning import BLOCK_WORK
 from tests.toys import BLOCK, MODEL, assert_same_estimates
 
 TOY = "run m.ant --time 1 --method eipa"

@@ -81,7 +81,9 @@ def test_a_store_of_format_1_opens_and_resumes(options, tmp_path):
     stored = sd.open_results(tmp_path)
     xr.testing.assert_identical(
         xr.open_zarr(tmp_path).load(),
-        stored.drop_vars(["unbiased", "clamped_paths", "bias_estimate", "covariance"]),
+        stored.drop_vars(
+            ["unbiased", "clamped_paths", "bias_estimate", "covariance", "failed_check"]
+        ),
     )
     assert stored.clamped_paths.isnull().all()
     assert (stored.bias_estimate.fillna(1.0) == ~stored.unbiased).all()

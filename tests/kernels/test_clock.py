@@ -38,5 +38,7 @@ def test_leaps_stop_where_they_would_integrate_over_a_burst():
     with pytest.raises(sd.SimulationError, match=r"rounding of its clock.*exact paths"):
         run(BY_EVENT, "tauipa", "B", 2e7, "a", samples=100, scheme="adaptive")
     assert_agrees(
-        run(BY_EVENT, "simulate", "B", 2e7, samples=999, scheme="adaptive").expectation, 5
+        run(BY_EVENT, "simulate", "B", 2e7, samples=999, scheme="adaptive").expectation,
+        5,
+        power=0.1,
     )

@@ -11,13 +11,14 @@ import pytest
 import xarray as xr
 
 import sensdask as sd
+from sensdask.checks.unseen import Diagnostics
+from sensdask.estimators.pilot import Pilot, Schedule, Tuning
 from sensdask.results.dataset import Results
 from sensdask.results.grid import Grid
 from sensdask.results.record import Record, Target
 from sensdask.results.store import FORMAT_VERSION, Store
 from sensdask.stats.moments import Moments
 from sensdask.stats.tally import Tally
-from sensdask.stats.tuning import Tuning
 
 
 def results_at(count, thetas=("k",)):
@@ -27,9 +28,10 @@ def results_at(count, thetas=("k",)):
     moments = Moments.of(np.full((1, 2, 1, count), float(count)))
     sums = {"pairs": np.ones((1, 1)), "leaps": 3.0, "clamped_leaps": 1.0, "seconds": 0.5}
     tally = Tally(count, {"sensitivity": moments}, sums)
-    tuning = Tuning(5, np.array([[True, False]]), {"C": np.array([[2.5]])}, ("cgt",))
+    diagnostics = Diagnostics(np.array([[True, False]]), [], ("cgt",), np.array([[2.5]]))
+    pilot = Pilot(Schedule(5), diagnostics, Tuning({"C": np.array([[2.5]])}))
     records = [
-        Record("eipa", (theta,), {"M0": 10.0}, {"shape": 3.0}, Target(9, 0.1), 1, tuning, 1, tally)
+        Record("eipa", (theta,), {"M0": 10.0}, {"shape": 3.0}, Target(9, 0.1), 1, pilot, 1, tally)
         for theta in thetas
     ]
     return Results(grid, {"format_version": FORMAT_VERSION, "sensdask_version": "0"}, records)

@@ -64,7 +64,7 @@ def test_a_rate_that_an_event_switches(settings):
     model = "=> X; k\n X = 0; k = 4\n at (time >= 1.5): k = 1"
     tally = run(model, outputs="X", times=[1, 3], thetas="k", samples=30_000, **settings)
     assert_agrees(tally.sensitivity, [1, 1.5], power=0.1)
-    assert_agrees(tally.expectation, [4, 7.5])
+    assert_agrees(tally.expectation, [4, 7.5], power=0.02)
 
 
 @pytest.mark.parametrize("method", ["tauipa", "taucfd", "taucrp"])

@@ -9,8 +9,7 @@ from scipy.integrate import quad
 from scipy.optimize import brentq
 
 import sensdask as sd
-from sensdask.model.dynamics import Dynamics
-from sensdask.simulation.lowering import lower
+from sensdask.simulation.engines import engine_of
 from sensdask.symbolic.algebra import evaluate
 from tests.direct import assert_agrees, job_for, run
 
@@ -144,7 +143,7 @@ def test_the_next_reaction_method_refuses():
 @pytest.mark.parametrize("law", ["k", "piecewise(k, rem(time, 24) < 12, 0)", "k*ceil(time/3)"])
 def test_stepwise_rates_need_no_windows(law):
     job = job_for(birth_death(law), "simulate", "X", 4)
-    assert len(lower(job, Dynamics(job.network), []).path.windows.bounds.scale) == 0
+    assert len(engine_of(job).side().lowered.path.windows.bounds.scale) == 0
 
 
 @pytest.mark.parametrize("method", ["eipa", "cgt", "auto", "ecfd"])

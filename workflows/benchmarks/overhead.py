@@ -11,13 +11,15 @@ from pathlib import Path
 from statistics import median
 from threading import Event
 
-import numpy as np
 from timing import PAPER, row, table, timed
 
 import sensdask as sd
-from sensdask.estimators.registry import ESTIMATORS, load_kernels
+from sensdask.estimators.registry import load_kernels
+from sensdask.execution.plan import Work
+from sensdask.execution.runner import run_here
 from sensdask.kernels.numba_support.compiling import CACHE_VARIABLE
-from sensdask.simulation.job import Job
+from sensdask.results.record import Record, Target
+from sensdask.simulation.job import SAMPLER_VERSION, Job
 
 SAMPLES = 1_200_000  # of eipa on the toggle switch: 20 s or more
 LONG_SWEEP = {"outputs": "U", "times": 10, "theta": "gamma", "seed": 1, "progress": False}
@@ -31,13 +33,11 @@ print(time.perf_counter() - began)
 
 
 def bare_kernels():
-    model, estimator, stop = sd.load_model("toggle_switch"), ESTIMATORS["eipa"], Event()
+    model = sd.load_model("toggle_switch")
     settings = {"M0": 10.0, "pilot_paths": 256}
     job = Job("eipa", model.network, {"U": model.parse_output("U")}, (10.0,), ("gamma",), settings)
-    tuning = estimator.prepare(job, np.random.SeedSequence(0), stop)
-    for start in range(0, SAMPLES, tuning.block_size):
-        size = min(tuning.block_size, SAMPLES - start)
-        estimator.sample(job, tuning, size, np.random.SeedSequence(start + 1), stop)
+    record = Record(job.method, job.thetas, settings, {}, Target(SAMPLES), SAMPLER_VERSION)
+    run_here(Work(job, (0, 0), record), Event())
 
 
 def dask_and_store(folder):

@@ -17,13 +17,14 @@ import numpy as np
 from distributed import Client, LocalCluster
 
 import sensdask as sd
+from sensdask.checks.unseen import Diagnostics
 from sensdask.estimators import registry
 from sensdask.estimators.estimator import Estimator
+from sensdask.estimators.pilot import Pilot, Schedule
 from sensdask.estimators.settings import Trait
 from sensdask.execution.cursor import TASK_SECONDS
 from sensdask.stats.moments import Moments
 from sensdask.stats.tally import Tally
-from sensdask.stats.tuning import Tuning
 
 BLOCK_SIZE, BLOCK_SECONDS = 1000, 0.1
 JOBS = 8
@@ -33,11 +34,12 @@ def install_instant_estimator():
     draws = np.random.default_rng(0).normal(size=(1, 1, 2, BLOCK_SIZE))
     moments = {"sensitivity": Moments.of(draws), "expectation": Moments.of(draws[0])}
 
-    def prepare(job, seed, stop):
-        return Tuning(BLOCK_SIZE, np.zeros((1, 1), bool))
+    def prepare(job, stage, stop):
+        return Pilot(Schedule(BLOCK_SIZE), Diagnostics(np.zeros((1, 1), bool)))
 
-    def sample(job, tuning, count, seed, stop):
-        return Tally(count, moments, {"pairs": np.ones((1, 2)), "seconds": BLOCK_SECONDS})
+    def sample(job, tuning, block, stop):
+        sums = {"pairs": np.ones((1, 2)), "seconds": BLOCK_SECONDS}
+        return Tally(block.samples, moments, sums)
 
     registry.ESTIMATORS["eipa"] = Estimator("eipa", prepare, sample, Trait.THINS)
 

@@ -204,7 +204,7 @@ class MasterEquation:
             total, counted = flows.sum(axis=0), flows[self.counted]
             # What passes the largest count is held back, and must be next to nothing.
             lost, total[-1] = total[-1].copy(), 0.0
-            generator = total - np.diag(total.sum(axis=0))
+            generator = total - np.diag(total.sum(axis=0, dtype=np.longdouble))
             label = csgraph.connected_components(total.T > 0, connection="strong")[1]
             to, source = np.nonzero(total)
             passing = np.isin(label, label[source][label[to] != label[source]])
@@ -215,21 +215,23 @@ class MasterEquation:
                 )
                 visits.append(np.zeros(self.size))
                 inner = generator[np.ix_(passing, passing)]
-                visits[j][passing] = np.linalg.solve(-inner, inflow[passing])
+                for _ in range(2):  # slow exits amplify rounding, which the second pass takes off
+                    left = inflow[passing] + inner @ visits[j][passing]
+                    visits[j][passing] -= np.linalg.solve(inner.astype(float), left.astype(float))
                 arrived.append(inflow + total @ visits[j])
             if lost @ visits[0] > _MOST_LOST:
                 raise TooLarge
             for inside in (label == each for each in np.unique(label[~passing])):
                 if arrived[0][inside].sum() < 1e-14:
                     continue
-                law = _stationary(generator[np.ix_(inside, inside)])
+                law = _stationary(total[np.ix_(inside, inside)])
                 if law @ (lost[inside] > 0) > _MOST_LOST:
                     raise TooLarge
                 for i, j in np.ndindex(moments.shape[:2]):
                     weight = arrived[j][inside].sum() * (law @ averaged[inside, v]) ** i
                     is_endless = j and counted[:, inside].any()
                     limit[i, j, inside, v] = np.nan if is_endless else weight * law
-        return limit / limit[0, 0].sum(axis=0)  # slow exits amplify the rounding of the total
+        return limit
 
 
 def _moving(targets: np.ndarray, size: int):
@@ -237,9 +239,9 @@ def _moving(targets: np.ndarray, size: int):
     return coo_array((np.ones(len(targets)), (targets, sources)), (size, len(targets))).tocsr()
 
 
-def _stationary(generator: np.ndarray) -> np.ndarray:
+def _stationary(flows: np.ndarray) -> np.ndarray:
     """By the elimination of Grassmann, Taksar and Heyman (1985), which never subtracts."""
-    rates, law = generator.T.copy(), np.ones(len(generator))
+    rates, law = flows.T.copy(), np.ones(len(flows))
     for n in range(len(rates) - 1, 0, -1):
         rates[:n, n] /= rates[n, :n].sum()
         into = np.flatnonzero(rates[:n, n])

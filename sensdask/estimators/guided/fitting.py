@@ -10,11 +10,12 @@ from threading import Event
 import numpy as np
 from numpy.typing import NDArray
 
-from sensdask.estimators.guided.counting import Counting
 from sensdask.estimators.guided.guide import Guide, features_of, monomials
 from sensdask.estimators.guided.regression import borne_out, control_weights, regress
-from sensdask.simulation.job import Stopped
-from sensdask.simulation.runs import PathRun
+from sensdask.simulation.engine import (
+    Paths,
+)
+from sensdask.simulation.job import Job, Stopped
 from sensdask.stats.moments import Floats
 
 _FARTHEST = 12.0  # in standard deviations past the pilot's range
@@ -33,7 +34,7 @@ class Prior:
 
 
 @dataclass(frozen=True)
-class Form:
+class Basis:
     """How rich a guide is."""
 
     coordinates: int
@@ -49,15 +50,15 @@ class Fit:
 
     def __init__(
         self,
-        counting: Counting,
-        paths: PathRun,
+        job: Job,
+        paths: Paths,
         prior: Prior | None,
-        form: Form,
+        basis: Basis,
         sound: NDArray[np.bool_],
         stop: Event,
     ) -> None:
-        job, goals = counting.lowered.job, paths.goals
-        self._counting, self._records, self._form = counting, paths.records, form
+        counting, goals = paths.counting, paths.goals
+        self._counting, self._records, self._basis = counting, paths.records, basis
         outputs = paths.outputs[: len(job.outputs)]
         centre, count = outputs.mean(axis=-1), outputs.shape[-1]
         self._rest = (outputs - centre[..., None]).reshape(-1, count)
@@ -66,24 +67,24 @@ class Fit:
         self.output_variance = outputs.var(axis=-1)
         square = centre**2 + self.output_variance
         self.importance = 1 / np.where(square > 1e-300, square, 1.0)  # (output, time)
-        size, m = (len(goals), centre.size if prior else 0), form.coordinates
-        path, thetas, times = counting.lowered.path, len(job.thetas), len(job.times)
+        size, m = (len(goals), centre.size if prior else 0), basis.coordinates
+        thetas, times = len(job.thetas), len(job.times)
         self.guide = Guide(
             goals,
             centre,
-            np.array(float(form.degree)),
+            np.array(float(basis.degree)),
             mean=np.zeros((len(goals), len(counting.columns.initial))),
             axes=np.zeros((*size, m + 1, len(counting.columns.initial))),
             ranges=np.zeros((*size, 2 * m + 3, 2)),
-            coefficients=np.zeros((*size, m + 2, len(monomials(m, form.degree)))),
-            weights=np.zeros((*size, m + 2, path.channels)),
-            controls=np.zeros((*size, (m + 1) * form.has_controls, thetas)),
+            coefficients=np.zeros((*size, m + 2, len(monomials(m, basis.degree)))),
+            weights=np.zeros((*size, m + 2, counting.channels)),
+            controls=np.zeros((*size, (m + 1) * basis.has_controls, thetas)),
             sample_shares=np.ones((thetas, *centre.shape)),
             output_shares=np.ones(centre.shape),
         )
         owner, channel = counting.columns.entries[:, :2].T
         by_theta = (owner == np.arange(thetas)[:, None]) * sound.astype(float)
-        later = np.zeros((size[1], thetas, count * form.has_controls))  # each sample from here on
+        later = np.zeros((size[1], thetas, count * basis.has_controls))  # each sample from here on
         # By (entry, period, time): the variance of score × remainder, summed by importance.
         self.score_variance = np.zeros((len(owner), len(goals), times))
         self.slope_integrals, self.score_squares = np.zeros((2, len(owner), len(goals)))
@@ -105,7 +106,7 @@ class Fit:
                 remainder, directions, sizes, surprises, noise = self._period(
                     prior, p, live, record
                 )
-                if form.has_controls:
+                if basis.has_controls:
                     weights = directions[:, :, channel].swapaxes(1, 2) @ sizes
                     samples = later[live] + by_theta @ (weights * slopes)
                     samples += (by_theta @ scores) * remainder[:, None]
@@ -129,7 +130,7 @@ class Fit:
         self, prior: Prior, p: int, live: NDArray[np.intp], record: Floats
     ) -> tuple[Floats, Floats, Floats, Floats, Floats]:
         """For the `live` cells: the remainder; each direction, its size, surprise and noise."""
-        counting, guide, m = self._counting, self.guide, self._form.coordinates
+        counting, guide, m = self._counting, self.guide, self._basis.coordinates
         initial, widest = counting.columns.initial, self._widest[live, None]
         starts = (
             self._records[:, p - 1, : len(initial)] if p else np.tile(initial, (len(record), 1))
@@ -146,10 +147,10 @@ class Fit:
         linear = np.clip(prior.weights[p, live], -widest, widest)
         directions = np.concatenate([linear[:, None], axes[:, 1:] @ prior.changes.T], axis=1)
         along, surprises, noise = axes @ offsets, directions @ by_channel, directions**2 @ integrals
-        features = features_of(along[:, 1:], self._form.degree)
+        features = features_of(along[:, 1:], self._basis.degree)
         rest = self._rest[live] - prior.fixed[live] @ by_channel
         baseline, coefficients, unexplained, overfitted = regress(
-            rest, along[:, 0], features, surprises, noise, curvature, self._form.degree
+            rest, along[:, 0], features, surprises, noise, curvature, self._basis.degree
         )
 
         # The baseline's linear part goes into its axis, where it holds beyond the pilot's range.

@@ -9,11 +9,12 @@ from typing import NamedTuple, Self
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from sensdask.estimators.guided.counting import Counting
 from sensdask.kernels.guiding import SATURATION, Scratch, Sums, Tables, apply_guide
-from sensdask.kernels.numba_support.simd import GROUP
-from sensdask.simulation.lowering import aligned
-from sensdask.simulation.runs import PathRun
+from sensdask.kernels.numba_support.simd import GROUP, aligned
+from sensdask.simulation.engine import (
+    Paths,
+)
+from sensdask.simulation.job import Job
 from sensdask.stats.moments import Floats
 from sensdask.symbolic.tape import IntGrid
 
@@ -84,13 +85,13 @@ class Guide:
         return cls(*(arrays[field.name] for field in fields(cls)))
 
     def apply(
-        self, counting: Counting, paths: PathRun, scored: NDArray[np.bool_], kept: ArrayLike = 1.0
+        self, job: Job, paths: Paths, scored: NDArray[np.bool_], kept: ArrayLike = 1.0
     ) -> Guided:
         """`scored` is by (period, entry). `kept` is each path's share of the fitted weights."""
-        whole = self._applied(counting, paths, scored, kept)
+        whole = self._applied(job, paths, scored, kept)
         if np.all(self.sample_shares == 1) and np.all(self.output_shares == 1):
             return whole
-        plain = self._applied(counting, paths, scored, 0.0)
+        plain = self._applied(job, paths, scored, 0.0)
         for found, without, share in (
             (whole.samples, plain.samples, self.sample_shares[..., None]),
             (whole.outputs, plain.outputs, self.output_shares[..., None]),
@@ -100,9 +101,9 @@ class Guide:
         return whole
 
     def _applied(
-        self, counting: Counting, paths: PathRun, scored: NDArray[np.bool_], kept: ArrayLike
+        self, job: Job, paths: Paths, scored: NDArray[np.bool_], kept: ArrayLike
     ) -> Guided:
-        job, path = counting.lowered.job, counting.lowered.path
+        counting = paths.counting
         count, thetas, cells = len(paths.records), len(job.thetas), self.centre.size
         ends = np.searchsorted(self.goals, job.times).astype(np.int64)
         coordinates, degree = self.axes.shape[2] - 1, int(self.degree)
@@ -122,7 +123,7 @@ class Guide:
             aligned(n, width) for n in (thetas * cells, cells, thetas * len(ends))
         )
         sizes = [counting.width, self.mean.shape[1], len(counting.columns.entries) + thetas]
-        sizes += [self.coefficients.shape[-1] + coordinates, path.channels]
+        sizes += [self.coefficients.shape[-1] + coordinates, counting.channels]
         shares = np.zeros((1, width))
         shares[0, :count] = kept
         apply_guide.bind(

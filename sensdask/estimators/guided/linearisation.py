@@ -20,8 +20,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sensdask.simulation.job import Stopped
-from sensdask.simulation.lowering import Lowered
+from sensdask.simulation.engine import (
+    Paths,
+)
+from sensdask.simulation.job import Job, Stopped
+from sensdask.simulation.template import dynamics_of
 from sensdask.stats.moments import Floats
 from sensdask.symbolic.algebra import evaluate
 from sensdask.symbolic.expr import Expr
@@ -44,19 +47,15 @@ class Differences:
 class Linearisation:
     def __init__(
         self,
-        lowered: Lowered,
-        states: Floats,
-        integrals: Floats,
-        nodes: Floats,
+        job: Job,
+        survey: Paths,
         left_out: NDArray[np.bool_],
     ) -> None:
-        """`states` is by (row, node, path), and `integrals` of rates by (path, interval, channel).
-
-        Channels that are `left_out` are taken not to fire.
-        """
-        job, dynamics = lowered.job, lowered.dynamics
+        """The nodes are time 0 and the survey's goals. Channels that are `left_out` do not fire."""
+        dynamics, counting, nodes = dynamics_of(job), survey.counting, np.r_[0.0, survey.goals]
+        states = np.insert(counting.states(survey.records), 0, counting.initial, axis=1).T.copy()
         self.nodes, self.species = nodes, [*job.network.species, *job.network.integrands]
-        self._states = dict(zip(lowered.state_names, states, strict=True))
+        self._states = dict(zip(counting.state_names, states, strict=True))
         counts = states[: len(self.species)]
         # Differences stay among the counts that were seen, so that a gene is only on or off.
         step = np.maximum(np.floor(counts.std(axis=-1, keepdims=True) / 2), 1.0)
@@ -70,7 +69,7 @@ class Linearisation:
         integrands = list(map(dynamics.with_numbers, job.network.integrands.values()))
         self._feeds = np.eye(len(self.species))[len(job.network.species) :]
         # By (count, path): the last node before which it could change.
-        moves = (integrals @ np.abs(self.changes) > 0).T
+        moves = (counting.integrals(survey.records) @ np.abs(self.changes) > 0).T
         self._last = np.max(moves * np.arange(1, len(nodes))[:, None], axis=1)
         self._rates = [self._where_moving(law) for law in dynamics.laws]
         self._rates += map(self._differences, integrands)

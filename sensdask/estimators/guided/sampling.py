@@ -7,50 +7,63 @@ path's past and were fitted on other paths. It holds for each channel and period
 can leave any of them to pairs.
 """
 
+from functools import lru_cache
 from threading import Event
 
 import numpy as np
-from numpy.random import SeedSequence
+from numpy.typing import NDArray
 
-from sensdask.estimators.guided.drawing import Block, set_up
-from sensdask.estimators.guided.evidence import evidence_of
+from sensdask.checks import evidence
+from sensdask.estimators.guided.draws import Draws
 from sensdask.estimators.guided.guide import Guide
 from sensdask.estimators.guided.margin import plain_share
 from sensdask.estimators.guided.tuning import tune
-from sensdask.simulation.job import Job
-from sensdask.stats.comoments import Joint
-from sensdask.stats.moments import Moments
+from sensdask.estimators.pilot import Block, Pilot, Stage, Tuning
+from sensdask.estimators.samples import tally_of
+from sensdask.model.structure import channel_influence
+from sensdask.simulation.job import JOBS_CACHED, Job
+from sensdask.simulation.outputs import outputs_of
+from sensdask.stats.moments import Floats
 from sensdask.stats.tally import Tally
-from sensdask.stats.tuning import Tuning
 
 
-def prepare(job: Job, seed: SeedSequence, stop: Event) -> Tuning:
-    return tune(job, np.ones(len(set_up(job).entries), bool), None, seed, stop)
+def prepare(job: Job, stage: Stage, stop: Event) -> Pilot:
+    return tune(job, np.ones(len(outputs_of(job).entries), bool), None, stage, stop)
 
 
-def sample(job: Job, tuning: Tuning, samples: int, seed: SeedSequence, stop: Event) -> Tally:
-    setup, guide = set_up(job), Guide.from_arrays(tuning.arrays)
-    constants = tuning.arrays["constants"]
-    block = Block.draw(job, guide.goals, constants, samples, seed, stop)
-    paths, paired = block.paths, np.flatnonzero(np.isfinite(constants).any(axis=1))
-    plain = plain_share(float(tuning.arrays["margin"]), tuning.drawn + np.arange(samples))
-    found = guide.apply(block.counting, paths, block.scored, 1 - plain)
+def sample(job: Job, tuning: Tuning, block: Block, stop: Event) -> Tally:
+    guide, constants = Guide.from_arrays(tuning.arrays), tuning.arrays["constants"]
+    draws = Draws.of(job, guide.goals, constants, block, stop)
+    plain = plain_share(float(tuning.arrays["margin"]), block.drawn + np.arange(block.samples))
+    found = guide.apply(job, draws.paths, draws.scored, 1 - plain)
+    owner = np.array([entry.theta for entry in outputs_of(job).entries], int)
 
-    evidence = evidence_of(job, block, found, tuning.arrays)
-    from_paths = found.samples
-    if block.from_pairs is not None:
-        from_paths += block.from_pairs
-    by_theta = [
-        setup.outputs.moments(p, from_paths[p], paths.outputs).resting_on(
-            setup.outputs.evidence(p, evidence[p])
-        )
-        for p in range(len(job.thetas))
-    ]
-    started = np.zeros((len(job.thetas), len(job.times)))
-    owner = np.array([setup.entries[n].theta for n in paired], int)
-    np.add.at(started, (owner[:, None], np.searchsorted(job.times, guide.goals)), paths.totals)
-    moments = {"sensitivity": Moments.stack(by_theta), "expectation": Moments.of(found.outputs)}
-    joint = Joint(job.linked, found.outputs)
-    for terms in from_paths:
-        joint.add(terms)
-    return Tally(samples, moments, {"pairs": started} if tuning.choices else {}, joint.comoments)
+    def greatest(values: Floats) -> Floats:
+        """Of values by (entry, period): among a theta's that reach each output by each time."""
+        so_far = np.maximum.accumulate(values, axis=1)[:, np.searchsorted(guide.goals, job.times)]
+        most = np.zeros(found.samples.shape[:-1])
+        np.maximum.at(most, owner, _reaches(job)[..., None] * so_far[:, None])
+        return most
+
+    outputs, terms = draws.paths.outputs[: len(job.outputs)], found.samples
+    if draws.from_pairs is None:
+        held = evidence.of_guided_score(outputs, found.scores)
+    else:
+        parts = outputs, found.scores, (terms, found.outputs), draws.from_pairs
+        held = evidence.of_score_and_pairs(*parts, constants, tuning.arrays["sound"], greatest)
+        terms += draws.from_pairs
+    started, paired = (
+        np.zeros((len(job.thetas), len(job.times))),
+        np.isfinite(constants).any(axis=1),
+    )
+    cells = owner[paired, None], np.searchsorted(job.times, guide.goals)
+    np.add.at(started, cells, draws.paths.totals)
+    sums = {"pairs": started} if job.method == "auto" else {}
+    return tally_of(job, terms, draws.paths.outputs, sums, evidence=held, values=found.outputs)
+
+
+@lru_cache(JOBS_CACHED)
+def _reaches(job: Job) -> NDArray[np.bool_]:
+    """By (entry, output)."""
+    channels = [entry.channel for entry in outputs_of(job).entries]
+    return channel_influence(job.network, list(job.outputs.values()), channels)

@@ -6,10 +6,14 @@ pays little, and a long one spends a small share on a good guide.
 
 from dataclasses import dataclass
 
-from sensdask.estimators.guided.counting import Counting
-from sensdask.estimators.guided.fitting import Form
+from sensdask.estimators.guided.fitting import Basis
 from sensdask.estimators.guided.guide import monomials
 from sensdask.estimators.guided.regression import corrections
+from sensdask.simulation.engine import (
+    Recording,
+)
+from sensdask.simulation.engines import engine_of
+from sensdask.simulation.job import Job
 
 _MOST_PERIODS = (32, 64, 128, 192)  # by stage
 STAGES = len(_MOST_PERIODS)
@@ -21,15 +25,15 @@ _STEPS_PER_PERIOD = 8  # recording and guiding a period costs about as much as t
 _PATHS_PER_PERIOD = 32  # with fewer, the noise of the fit undoes what shorter periods gain
 _PILOT_VALUES = 1.4e7  # recorded: 110 MB
 _GUIDE_VALUES = 2e6  # which every worker and every checkpoint holds
-_FORMS = ((6, 4), (4, 3), (3, 3), (2, 3), (2, 2))  # coordinates and degree, the richest first
+_BASES = ((6, 4), (4, 3), (3, 3), (2, 3), (2, 2))  # coordinates and degree, the richest first
 _PATHS_PER_REGRESSOR = 16
 
 
 @dataclass(frozen=True)
-class Stage:
+class Budget:
     paths: int
     periods: int
-    form: Form | None  # None where even the plainest guide is too large
+    basis: Basis | None  # None where even the plainest guide is too large
     path_work: float  # of one counted and guided path
     work: float  # of the pilot
 
@@ -38,10 +42,13 @@ class Stage:
         return int(min(max(_TRIAL_SHARE * self.work / sample_work, 16), self.paths, _TRIAL_PATHS))
 
     @classmethod
-    def of(cls, counting: Counting, steps: float, number: int) -> "Stage":
-        lowered, job = counting.lowered, counting.lowered.job
+    def of(cls, job: Job, recording: Recording, steps: float, number: int) -> "Budget":
+        counting, step_work = (
+            engine_of(job).counting(recording),
+            engine_of(job).step_work(recording),
+        )
         species, cells = len(counting.columns.initial), len(job.outputs) * len(job.times)
-        walk = steps * (lowered.step_work + 0.15 * counting.width)
+        walk = steps * (step_work + 0.15 * counting.width)
         least = job.settings["pilot_paths"]
         paths = max(least, min(_GROWTH * least, _FIRST_PILOT_WORK / walk)) * _GROWTH**number
 
@@ -52,32 +59,34 @@ class Stage:
         stops = periods + len(job.times)
         paths = max(min(paths, held / stops, _PILOT_VALUES / (8 * cells)), 16)
 
-        def guide_values(form: Form) -> float:
-            size = counting.width + len(monomials(form.coordinates, form.degree)) + len(job.thetas)
-            return stops * cells * (form.coordinates + 2) * size / 2
+        def guide_values(basis: Basis) -> float:
+            size = (
+                counting.width + len(monomials(basis.coordinates, basis.degree)) + len(job.thetas)
+            )
+            return stops * cells * (basis.coordinates + 2) * size / 2
 
-        def regressors(form: Form) -> int:
-            shape = form.coordinates, form.degree
+        def regressors(basis: Basis) -> int:
+            shape = basis.coordinates, basis.degree
             return len(monomials(*shape)) + corrections(*shape).shape[1] + 2
 
-        def fit_work(form: Form) -> float:
-            entries = len(counting.columns.entries) * form.has_controls
-            per_path = regressors(form) * (6 + 0.1 * regressors(form)) + 4 * entries
-            return stops * cells * (paths * per_path + 3 * species**3 * bool(form.coordinates))
+        def fit_work(basis: Basis) -> float:
+            entries = len(counting.columns.entries) * basis.has_controls
+            per_path = regressors(basis) * (6 + 0.1 * regressors(basis)) + 4 * entries
+            return stops * cells * (paths * per_path + 3 * species**3 * bool(basis.coordinates))
 
         budget = 2 * paths * walk + _FIT_WORK * _GROWTH ** (1.5 * number)
-        forms = [Form(min(m, species), degree) for m, degree in _FORMS] + [Form(0, 2)]
+        bases = [Basis(min(m, species), degree) for m, degree in _BASES] + [Basis(0, 2)]
         affordable = (
-            form
-            for form in forms
-            if fit_work(form) <= budget
-            and guide_values(form) <= _GUIDE_VALUES
-            and regressors(form) * _PATHS_PER_REGRESSOR <= paths
-            and cells * paths * (regressors(form) + len(counting.columns.entries))
+            basis
+            for basis in bases
+            if fit_work(basis) <= budget
+            and guide_values(basis) <= _GUIDE_VALUES
+            and regressors(basis) * _PATHS_PER_REGRESSOR <= paths
+            and cells * paths * (regressors(basis) + len(counting.columns.entries))
             <= _PILOT_VALUES / 4
         )
-        form = next(affordable, Form(0, 2, has_controls=False))
-        path_work = walk + stops * (20 + 1.5 * counting.width) + 0.15 * guide_values(form)
-        work = paths * path_work + fit_work(form) + 3e5 * stops
-        fits = guide_values(form) <= 2 * _GUIDE_VALUES
-        return cls(int(paths), int(periods), form if fits else None, path_work, work)
+        basis = next(affordable, Basis(0, 2, has_controls=False))
+        path_work = walk + stops * (20 + 1.5 * counting.width) + 0.15 * guide_values(basis)
+        work = paths * path_work + fit_work(basis) + 3e5 * stops
+        fits = guide_values(basis) <= 2 * _GUIDE_VALUES
+        return cls(int(paths), int(periods), basis if fits else None, path_work, work)

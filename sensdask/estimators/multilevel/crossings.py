@@ -4,19 +4,19 @@ At large counts a pair is a tiny part of the spread wide. So a threshold that ha
 cross can still be missed by every pair, although it makes most of the sensitivity.
 """
 
+from dataclasses import replace
 from threading import Event
 
 import numpy as np
 from numpy.random import Generator
 
+from sensdask.checks.thresholds import CHANCES, Approach, conditions_of, state_read
+from sensdask.checks.unseen import THRESHOLD, Unseen
 from sensdask.estimators.lockstep import Problem
 from sensdask.estimators.multilevel.coupling import run_alone
-from sensdask.estimators.thresholds import CHANCES, Approach, conditions_of, state_read
 from sensdask.simulation.lockstep.bundle import Bundle
-from sensdask.simulation.lockstep.chain import Chain
 from sensdask.simulation.lockstep.grid import TimeGrid
 from sensdask.stats.moments import Floats
-from sensdask.stats.unseen import Unseen
 from sensdask.symbolic.algebra import evaluate, sub
 from sensdask.symbolic.expr import symbol
 
@@ -31,22 +31,22 @@ def unseen_crossings(
     share: float,
     rng: Generator,
     stop: Event,
-) -> dict[str, Unseen]:
+) -> list[Unseen]:
     """For a tuning whose samples have that many `pairs`, or else use the score.
 
     A crossing must be seen by the `share` of them that correct the coarsest level too.
     """
     job, chain, count = problem.job, problem.chain, problem.outputs.count
     if not (conditions := conditions_of(job)):
-        return {}
+        return []
     names = state_read(job, conditions)
-    recorded = [*job.outputs.values(), *map(symbol, names)]
-    chain = Chain(job, chain.dynamics, recorded, chain.entries, chain.who, whole_counts=True)
+    read = {name: symbol(name) for name in names}
+    chain = chain.recording(replace(job, outputs=read), list(read.values()))
     starts = problem.starts(grid, mass, _PATHS, _PAIRS, rng)
     bundle = run_alone(Bundle(chain, grid.halved(1), starts, 1), rng, stop)
-    state = dict(zip(names, bundle.outputs[count:], strict=True))
-    first = bundle.outputs[count:, :, bundle.main_of]
-    ends = np.stack([first, first + bundle.recorded_differences[count:]], axis=1)
+    state = dict(zip(names, bundle.outputs, strict=True))
+    first = bundle.outputs[..., bundle.main_of]
+    ends = np.stack([first, first + bundle.differences], axis=1)
     values = {**job.network.parameters, **dict(zip(names, ends, strict=True))}
 
     in_mean = np.zeros((len(CHANCES), count, len(job.times)))
@@ -66,4 +66,7 @@ def unseen_crossings(
         in_slopes[:, :, n] += approach.parts(chances) * slopes
     in_slopes[:, ~problem.outputs.influenced] = 0.0
     rates = share * CHANCES
-    return {"expectation": Unseen(rates, in_mean), "sensitivity": Unseen(rates, in_slopes)}
+    return [
+        Unseen(THRESHOLD, "expectation", rates, in_mean),
+        Unseen(THRESHOLD, "sensitivity", rates, in_slopes),
+    ]

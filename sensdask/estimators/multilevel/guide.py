@@ -59,7 +59,10 @@ def exact_cells(problem: Problem) -> NDArray[np.bool_]:
         upstream = Upstream(chain.dynamics, output)
         exact[:, n] = upstream.is_linear
         for entry in chain.entries:
-            if entry.channel in upstream.channels and entry.slope.symbols & random:
+            if (
+                entry.channel in upstream.channels
+                and entry.slope(problem.job, chain.dynamics).symbols & random
+            ):
                 exact[entry.theta, n] = False
     for cell, term in zip(outputs.direct_cells, outputs.recorded[outputs.count :], strict=True):
         exact[cell] &= random.isdisjoint(term.symbols)

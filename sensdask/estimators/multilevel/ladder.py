@@ -12,9 +12,9 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
+from sensdask.checks.limits import FEWEST_EFFECTIVE_TO_STOP
 from sensdask.estimators.multilevel.coupling import Drawn
 from sensdask.stats.moments import Floats, Moments
-from sensdask.stats.reliability import FEWEST_EFFECTIVE_TO_STOP
 
 _ROUNDING = 1e-11  # of an estimate, over all the leaps of a path
 _CLEAR = 3.0  # standard errors

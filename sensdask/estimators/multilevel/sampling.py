@@ -9,35 +9,38 @@ Only the level that bears an estimate gives evidence for it: a correction says n
 from threading import Event
 
 import numpy as np
-from numpy.random import SeedSequence, default_rng
+from numpy.random import default_rng
 
+from sensdask.checks.evidence import SPARSE
 from sensdask.estimators.guided.blas import one_thread
 from sensdask.estimators.multilevel.coupling import Form
 from sensdask.estimators.multilevel.forms import GuidedForm, PairsForm, draw
 from sensdask.estimators.multilevel.tuning import problem_of, tune
+from sensdask.estimators.pilot import Block, Pilot, Stage, Tuning
+from sensdask.estimators.samples import lacking
 from sensdask.simulation.job import Job
 from sensdask.simulation.lockstep.grid import TimeGrid
 from sensdask.stats.moments import Moments
 from sensdask.stats.tally import Tally
-from sensdask.stats.tuning import Tuning
 
 
-def prepare(job: Job, seed: SeedSequence, stop: Event) -> Tuning:
+def prepare(job: Job, stage: Stage, stop: Event) -> Pilot:
     problem = problem_of(job)
-    problem.rehearse(seed, stop)
+    problem.rehearse(stage.seed, stop)
     with one_thread():
-        return tune(problem, default_rng(seed), stop)
+        return tune(problem, stage, stop)
 
 
-def sample(job: Job, tuning: Tuning, samples: int, seed: SeedSequence, stop: Event) -> Tally:
-    problem, arrays, rng = problem_of(job), tuning.arrays, default_rng(seed)
+def sample(job: Job, tuning: Tuning, block: Block, stop: Event) -> Tally:
+    problem, arrays, rng = problem_of(job), tuning.arrays, default_rng(block.seed)
     shares, means = arrays["shares"], arrays["means"]
     grid = TimeGrid(problem.chain.stops, arrays["counts"].astype(np.int64), job.times)
-    is_guided = tuning.choices[0] == GuidedForm.name
     form: Form = (
-        GuidedForm(problem, grid) if is_guided else PairsForm(problem, grid, arrays["mass"])
+        GuidedForm(problem, grid)
+        if arrays["is_guided"]
+        else PairsForm(problem, grid, arrays["mass"])
     )
-    rungs = np.searchsorted(shares.cumsum()[:-1], rng.random(samples))
+    rungs = np.searchsorted(shares.cumsum()[:-1], rng.random(block.samples))
     centres = (arrays["weights"] * means).sum(axis=1)[..., None]
     least = arrays["least_bias"][..., None]
     centres[1] = np.copysign(np.maximum(np.abs(centres[1]), least), centres[1])
@@ -50,10 +53,10 @@ def sample(job: Job, tuning: Tuning, samples: int, seed: SeedSequence, stop: Eve
         value, bias = centres + arrays["weights"][:, rung, ..., None] * surprise
         evidence = drawn.evidence.sum(axis=-1) * (arrays["bearers"] == rung)
         moments = {
-            "sensitivity": Moments.of(value[:-1]).resting_on(evidence),
+            "sensitivity": Moments.of(value[:-1]),
             "bias": Moments.of(bias[:-1]),
             "expectation": Moments.of(value[-1]),
             "expectation_bias": Moments.of(bias[-1]),
         }
-        tallies.append(Tally(int(count), moments))
+        tallies.append(Tally(int(count), moments, lacking(job, count, {SPARSE: evidence})))
     return sum(tallies[1:], tallies[0])

@@ -7,25 +7,26 @@ with a tighter one equals a fresh job. The bias of the early samples fades as th
 
 import math
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from threading import Event
 
 import numpy as np
-from numpy.random import Generator
+from numpy.random import default_rng
 
+from sensdask.checks.unseen import Diagnostics
 from sensdask.errors import SimulationError, ThetaError
-from sensdask.estimators.lockstep import Problem, placement, unseen_routes
+from sensdask.estimators.lockstep import Problem, placement, unseen_by_leaps
 from sensdask.estimators.multilevel.base import MOST_LEAPS, Base, coarsest_level
 from sensdask.estimators.multilevel.coupling import Form, run_alone
 from sensdask.estimators.multilevel.crossings import unseen_crossings
 from sensdask.estimators.multilevel.forms import GuidedForm, PairsForm, draw
 from sensdask.estimators.multilevel.guide import exact_cells, may_guide
 from sensdask.estimators.multilevel.ladder import Ladder, Rung
-from sensdask.estimators.rare import joined
+from sensdask.estimators.pilot import Pilot, Schedule, Stage, Tuning
 from sensdask.estimators.settings import SETTINGS
 from sensdask.simulation.job import JOBS_CACHED, Job
 from sensdask.simulation.lockstep.bundle import Bundle, Starts
-from sensdask.stats.tuning import Tuning
+from sensdask.simulation.lockstep.chain import Chain
 
 _FIRST_STAGE, _GROWTH = 4096, 4  # in samples
 _FEWEST_IN_BLOCK, _BLOCK_WORK, _BLOCK_VALUES = 1024, 1e9, 2**22
@@ -43,25 +44,25 @@ def problem_of(job: Job) -> Problem:
     return Problem.of(job, "Method multilevel", whole_counts=True)
 
 
-def tune(problem: Problem, rng: Generator, stop: Event) -> Tuning:
-    job, chain = problem.job, problem.chain
+def tune(problem: Problem, stage: Stage, stop: Event) -> Pilot:
+    job, chain, rng = problem.job, problem.chain, default_rng(stage.seed)
     pilot_paths = job.settings.get("pilot_paths", SETTINGS["pilot_paths"].default)
     base = coarsest_level(chain, rng, stop)
     grid, firings = base.grid, base.firings
 
-    def walk(starts: Starts) -> Bundle:
+    def walk(chain: Chain, starts: Starts) -> Bundle:
         return run_alone(Bundle(chain, grid.halved(1), starts, 1), rng, stop)
 
     def measure(form: Form, level: int) -> Rung:
-        paths = pilot_paths * 2 ** (job.stage + (1 - level) / 2)
+        paths = pilot_paths * 2 ** (stage.number + (1 - level) / 2)
         samples = max(int(paths), _FEWEST_IN_PILOT)
         return Rung.of(draw(problem, form, [level, level - 1], samples, rng, stop))
 
-    mass = placement(problem, grid, walk, rng)
+    mass = placement(problem, grid, partial(walk, chain), rng)
     forms: list[Form] = [PairsForm(problem, grid, mass)]
     forms += [GuidedForm(problem, grid)] if may_guide(problem, firings) else []
     form, second = _cheapest({form: measure(form, 2) for form in forms})
-    samples = max(_FIRST_STAGE, _GROWTH * job.drawn)
+    samples = stage.samples(_FIRST_STAGE, _GROWTH)
     rungs = [measure(form, 1), second]
     # Where Python's overhead outweighs the samples, coarser levels save nothing and add kurtosis.
     depth = 2 + int(math.log2(max(samples / 4 * form.step_work / _STEP_OVERHEAD, 1)))
@@ -84,21 +85,14 @@ def tune(problem: Problem, rng: Generator, stop: Event) -> Tuning:
         "bearers": ladder.bearers[:-1].astype(float),
         "least_bias": ladder.least_bias,
         "mass": mass,
+        "is_guided": np.array(float(isinstance(form, GuidedForm))),
     }
-    unseen = joined(
-        unseen_routes(problem, grid, firings, walk, rng),
-        unseen_crossings(problem, grid, mass, form.pairs, ladder.shares[1], rng, stop),
-    )
-    certain = problem.outputs.certain
-    return Tuning(
-        size,
-        certain | exact_cells(problem) if isinstance(form, GuidedForm) else certain,
-        arrays,
-        (form.name,) * len(job.thetas),
-        unseen,
-        until=job.drawn + math.ceil((samples - job.drawn) / size) * size,
-        next_stage=job.stage + 1,
-    )
+    unseen = unseen_by_leaps(problem, grid, firings, walk, rng, stop)
+    unseen += unseen_crossings(problem, grid, mass, form.pairs, ladder.shares[1], rng, stop)
+    certain = problem.outputs.certain | (exact_cells(problem) if arrays["is_guided"] else False)
+    diagnostics = Diagnostics(certain, unseen, (form.name,) * len(job.thetas))
+    schedule = Schedule(size).ending(stage, samples, stage.number + 1)
+    return Pilot(schedule, diagnostics, Tuning(arrays))
 
 
 def _cheapest(pilots: dict[Form, Rung]) -> tuple[Form, Rung]:

@@ -15,12 +15,10 @@ from numpy.typing import NDArray
 
 from sensdask.errors import SimulationError
 from sensdask.estimators.steady.mixing import tail
-from sensdask.estimators.steady.paths import Paths, States, Track
 from sensdask.estimators.steady.totals import Totals
-from sensdask.model.dynamics import Dynamics
-from sensdask.model.network import Network
-from sensdask.simulation.job import Job
-from sensdask.simulation.runs import substream
+from sensdask.estimators.steady.track import States, Track
+from sensdask.simulation.job import Job, substream
+from sensdask.simulation.template import dynamics_of
 from sensdask.stats.moments import Floats
 from sensdask.symbolic.algebra import add, any_of, apply, mul
 from sensdask.symbolic.expr import ZERO, symbol
@@ -42,7 +40,7 @@ class Pusher:
     """With a `theta`, a channel can also fire where a trace more or less of that would let it."""
 
     def __init__(self, job: Job, theta: str | None, stop: Event) -> None:
-        network, dynamics = job.network, Dynamics(job.network)
+        network, dynamics = job.network, dynamics_of(job)
         slopes, channels = dynamics.slopes(theta, exact=True) if theta else {}, []
         for k, (channel, law) in enumerate(zip(network.channels, dynamics.laws, strict=True)):
             can_fire = any_of(apply("lt", ZERO, law), apply("ne", slopes.get(k, ZERO), ZERO))
@@ -51,12 +49,14 @@ class Pusher:
         self._names = [f"{k}@{part}" for part in ("factor", "extra") for k in range(len(channels))]
         variables = {**network.variables, **dict.fromkeys(self._names, ZERO)}
         pushed = replace(network, channels=tuple(channels), variables=variables)
-        self._paths = Paths(replace(job, network=pushed), stop)
+        self.job, self.stop, self._pushed = job, stop, replace(job, network=pushed)
 
     def push(self, origins: States, rates: Floats, length: float, seed: SeedSequence) -> Track:
         """`rates` has a factor for each channel's own rate, and then its extra firings."""
         settings = dict(zip(self._names, np.r_[rates[0], rates[1] / length], strict=True))
-        return self._paths.run({**origins, **settings}, np.array([length]), _GROUP, seed)
+        return Track.of(
+            self._pushed, {**origins, **settings}, np.array([length]), _GROUP, seed, self.stop
+        )
 
     def scatter(
         self, states: States, origins: States, length: float | None, seed: SeedSequence
@@ -88,16 +88,9 @@ class Recovery:
 class Pushes:
     """The same pushes at every horizon, so that what one has found is not lost at the next."""
 
-    def __init__(
-        self,
-        network: Network,
-        names: Sequence[str],
-        paths: Paths,
-        pusher: Pusher,
-        seed: SeedSequence,
-    ) -> None:
-        self._network, self._names, self._paths, self._pusher = network, names, paths, pusher
-        count, chance = len(network.channels), np.random.default_rng(seed)
+    def __init__(self, names: Sequence[str], pusher: Pusher, seed: SeedSequence) -> None:
+        self._network, self._names, self._pusher = pusher.job.network, names, pusher
+        count, chance = len(self._network.channels), np.random.default_rng(seed)
         self._chosen = chance.random((_SLOWING_PUSHES, 2, count)) < 0.5
         self._order = list(range(len(_EVEN_FIRINGS) + _SLOWING_PUSHES))
         self._strayed: set[int] = set()
@@ -116,6 +109,7 @@ class Pushes:
     def recovery(self, late: Track, length: float, times: Floats, seed: SeedSequence) -> Recovery:
         """Of the `late` paths, watched at `times` after pushes of that `length`."""
         totals, returns = Totals(self._network, self._names, late), [np.zeros(1)]
+        job, stop = self._pusher.job, self._pusher.stop
         labels, before = totals.labels(late), late.rows(self._names)
         allowed = 1.5 * np.sqrt(before.var(axis=1).mean(axis=-1)) + 0.25 / _GROUP
         for number in sorted(self._order, key=lambda number: number not in self._strayed):
@@ -123,7 +117,7 @@ class Pushes:
             rates = self._rates(number, totals.is_common, late)
             try:
                 pushed = self._pusher.push(late.at(-1, group), rates, length, own)
-                after = self._paths.run(pushed.at(-1), times, _GROUP, substream(own, 2))
+                after = Track.of(job, pushed.at(-1), times, _GROUP, substream(own, 2), stop)
             except SimulationError:  # other rates may well lead where the model breaks down
                 if number in self._strayed:  # but paths that strayed must be seen to come back
                     return Recovery(trouble=_WELLS)

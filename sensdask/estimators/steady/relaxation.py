@@ -4,15 +4,14 @@ The pilot doubles its horizon until, in the second half, the means are still, al
 done so, no combination of counts keeps its correlation, and paths that were pushed away come back.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from threading import Event
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import SeedSequence
 
 from sensdask.errors import SimulationError, SlowMixing
-from sensdask.estimators.initial_count import with_one_more
-from sensdask.estimators.statistics.accumulators import with_accumulators
 from sensdask.estimators.steady.limit import (
     FOR_FIRINGS,
     counting_records,
@@ -20,15 +19,14 @@ from sensdask.estimators.steady.limit import (
     late_network,
 )
 from sensdask.estimators.steady.mixing import memory, settling
-from sensdask.estimators.steady.paths import Paths, States, Track
 from sensdask.estimators.steady.pushes import Pusher, Pushes
+from sensdask.estimators.steady.track import States, Track
+from sensdask.estimators.transforms.accumulators import with_accumulators
 from sensdask.model.dynamics import Dynamics
 from sensdask.model.likelihood import is_flat_where_zero
-from sensdask.model.network import started_species
 from sensdask.model.structure import influence
 from sensdask.simulation.faults import StepLimitError
-from sensdask.simulation.job import Job
-from sensdask.simulation.runs import substream
+from sensdask.simulation.job import Job, substream
 from sensdask.stats.moments import Floats
 from sensdask.symbolic.algebra import evaluate
 from sensdask.symbolic.statistics import counted_channel
@@ -39,8 +37,7 @@ _MOST_DOUBLINGS = 80
 _TRACE = 1e-30
 
 
-@dataclass(frozen=True)
-class Relaxation:
+class Relaxation(NamedTuple):
     settled: float  # from when the means are within a fraction of their spread
     time: float  # in which any correlation falls by e
     sharpness: float  # the largest count, in its standard deviations
@@ -50,13 +47,12 @@ def find_relaxation(job: Job, seed: SeedSequence, stop: Event) -> Relaxation:
     """Of outputs that are formulas of the state. It holds for slightly other thetas too."""
     job, dynamics = with_accumulators(job), Dynamics(job.network)
     found = [_Pilot(job, None, stop).relaxation(seed)]
+    if job.added:
+        found.append(_Pilot(job.with_one_more(), None, stop).relaxation(seed))
     for theta in job.thetas:
-        if started_species(theta):
-            more = replace(job, network=with_one_more(job))
-            found.append(_Pilot(more, None, stop).relaxation(seed))
-        elif not all(is_flat_where_zero(theta, k, dynamics) for k in dynamics.slopes(theta, True)):
+        if not all(is_flat_where_zero(theta, k, dynamics) for k in dynamics.slopes(theta, True)):
             found.append(_Pilot(job, theta, stop).relaxation(seed))
-    return Relaxation(*np.max([[*vars(each).values()] for each in found], axis=0).tolist())
+    return Relaxation(*np.max(found, axis=0).tolist())
 
 
 class _Pilot:
@@ -75,7 +71,7 @@ class _Pilot:
     def _origins(self, pusher: Pusher, seed: SeedSequence) -> States:
         """Just after the last instant, with some paths sent along rare routes."""
         early = replace(self._early, times=(self._start * (1 + 1e-9) + 1e-200,))
-        origins = Paths(early, self._stop).run({}, np.array(early.times), _PATHS, seed).at(-1)
+        origins = Track.of(early, {}, np.array(early.times), _PATHS, seed, self._stop).at(-1)
         pusher.scatter(origins, origins, None, substream(seed, 2))
         if self._start:
             pusher = Pusher(early, self._theta, self._stop)
@@ -92,8 +88,8 @@ class _Pilot:
 
     def relaxation(self, seed: SeedSequence) -> Relaxation:
         job = self._job
-        paths, pusher = Paths(job, self._stop), Pusher(job, self._theta, self._stop)
-        pushes = Pushes(job.network, self._names, paths, pusher, substream(seed, 0))
+        pusher = Pusher(job, self._theta, self._stop)
+        pushes = Pushes(self._names, pusher, substream(seed, 0))
         sizes: list[Floats] = []
         trouble, length = "it takes more steps than that to move at all", 0.0
         try:
@@ -107,7 +103,7 @@ class _Pilot:
             unit, half = times[1], slice(_INSTANTS // 2, None)
             times[0], horizon = 1e-6 * horizon, 2 * horizon
             try:
-                track = paths.run(origins, times, _PATHS, own)
+                track = Track.of(job, origins, times, _PATHS, own, self._stop)
             except StepLimitError:
                 break
             values = self._values(track)

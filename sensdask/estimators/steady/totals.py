@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import NDArray
 
-from sensdask.estimators.steady.paths import Track
+from sensdask.estimators.steady.track import Track
 from sensdask.model.lattice import Lattice
 from sensdask.model.network import Network
 from sensdask.stats.moments import Floats

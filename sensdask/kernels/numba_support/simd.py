@@ -11,6 +11,7 @@ from collections.abc import Callable
 from functools import reduce
 from typing import Any, TypeAlias
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -263,3 +264,10 @@ def with_lane(context: Any, builder: Any, signature: Any, args: Any) -> Any:
 def highest_bit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
     """highest_bit(bits): the last lane of a bitmask that is not empty."""
     return builder.sub(_INT64(63), builder.ctlz(args[0], ir.IntType(1)(1)))
+
+
+def aligned(rows: int, width: int) -> np.ndarray:
+    """A grid in which no vector straddles two cache lines."""
+    memory = np.zeros(rows * width + 8)
+    skip = -memory.ctypes.data % 64 // 8
+    return memory[skip : skip + rows * width].reshape(rows, width)

@@ -11,8 +11,8 @@ from sensdask.errors import ModelError
 from sensdask.model.building.schedule import keep_apart
 from sensdask.model.network import Event, Network, flag_of
 from sensdask.model.structure import initial_state
-from sensdask.symbolic.algebra import CONDITIONS, add, apply, evaluate, mul, sub, substitute
-from sensdask.symbolic.expr import COMPARISONS, ONE, ZERO, Expr, const, symbol, walk
+from sensdask.symbolic.algebra import add, apply, evaluate, mul, sub, substitute
+from sensdask.symbolic.expr import COMPARISONS, CONDITIONS, ONE, ZERO, Expr, const, symbol, walk
 
 _TIME = "@time"
 _LARGEST_GRID = 100_000

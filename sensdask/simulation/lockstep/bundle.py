@@ -10,7 +10,6 @@ from typing import Self
 import numpy as np
 from numpy.typing import NDArray
 
-from sensdask.model.network import started_species
 from sensdask.simulation.faults import check_outputs
 from sensdask.simulation.lockstep.chain import Chain
 from sensdask.simulation.lockstep.grid import TimeGrid
@@ -79,14 +78,13 @@ class Bundle:
         self.state = self._all[:, :samples]
 
         self.outputs = np.zeros((chain.recorded_count, len(job.times), samples))
-        self.recorded_differences = np.zeros((chain.recorded_count, len(job.times), pairs))
-        self.differences = self.recorded_differences[: len(job.outputs)]
+        self.differences = np.zeros((len(job.outputs), len(job.times), pairs))
         self.weights = np.zeros((len(job.thetas), pairs))  # of each pair's difference
         self.rate_weights = np.zeros(pairs)  # the same with the channel's rate for its slope
         self.firings = np.zeros((chain.channels, grid.steps))  # expected of a main path
         self.clamped = np.zeros(samples + 2 * pairs)  # leaps, by column
-        if pairs and starts.channel[0] < 0:
-            self._all[:, self.second] = chain.start(1, started_species(job.thetas[0]))
+        if job.added and pairs and starts.channel[0] < 0:
+            self._all[:, self.second] = chain.start(1, job.added.species)
             self._begun, self._fired_before[:], self.weights[0] = pairs, 0, starts.weight
 
     def means(self, step: int) -> Floats:
@@ -153,8 +151,7 @@ class Bundle:
             check_outputs(chain.job, own)
             slot = grid.slot_after[step]
             self.outputs[:, slot] = main
-            apart = values[:, self.second] - values[:, self.first]
-            self.recorded_differences[:, slot, : self._begun] = apart
+            self.differences[:, slot, : self._begun] = own[:, self.second] - own[:, self.first]
 
     def borne_out(self) -> NDArray[np.bool_] | bool:
         """Where `terms` that are not 0 hold evidence, by (output, time, sample)."""

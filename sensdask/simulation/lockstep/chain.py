@@ -1,6 +1,7 @@
 """A job's network as functions of an array of states, which has a column for each path."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 from typing import NoReturn
 
@@ -9,16 +10,16 @@ import numpy as np
 from sensdask.errors import SimulationError
 from sensdask.kernels import lanes
 from sensdask.kernels.events import MOST_ROUNDS
-from sensdask.kernels.numba_support.simd import GROUP
-from sensdask.model.dynamics import Dynamics
 from sensdask.model.event_rules import LAST_TIME, NEXT_TIME, event_rules
 from sensdask.model.network import LARGEST_COUNT
 from sensdask.model.structure import initial_state
-from sensdask.simulation.faults import raise_fault
+from sensdask.simulation.engine import Recording
+from sensdask.simulation.faults import Scene, raise_fault
 from sensdask.simulation.job import Job
 from sensdask.simulation.lockstep.inputs import inputs_of, resolving
 from sensdask.simulation.lockstep.limits import check_network
-from sensdask.simulation.lowering import Entry, lower
+from sensdask.simulation.outputs import Entry
+from sensdask.simulation.template import dynamics_of
 from sensdask.stats.moments import Floats
 from sensdask.symbolic.derivative import derivative
 from sensdask.symbolic.expr import TIME, ZERO, Expr
@@ -35,14 +36,14 @@ class Chain:
     def __init__(
         self,
         job: Job,
-        dynamics: Dynamics,
-        recorded: list[Expr],
-        entries: list[Entry],
+        recorded: Sequence[Expr],
+        entries: Sequence[Entry],
         who: str,
         whole_counts: bool,
     ) -> None:
+        self.job, self.entries, self.who, self._whole_counts = job, entries, who, whole_counts
+        self.dynamics = dynamics = dynamics_of(job)
         check_network(dynamics, who, whole_counts)
-        self.job, self.dynamics, self.entries, self.who = job, dynamics, entries, who
         network, rules = job.network, event_rules(dynamics, job.times)
         initial = initial_state(network) | rules.memory
         self.names, self._initial = list(initial), np.array(list(initial.values()), float)
@@ -52,7 +53,8 @@ class Chain:
         self.recorded = self.formulas([dynamics.with_numbers(output) for output in recorded])
         self.recorded_count = len(recorded)
         self._rates = self.formulas([dynamics.rate(k, False) for k in range(self.channels)])
-        self._slopes = self.formulas([entry.slope for entry in entries])
+        self._slope_laws = [entry.slope(job, dynamics) for entry in entries]
+        self._slopes = self.formulas(self._slope_laws)
         self._slope_cells = [e.theta for e in entries], [e.channel for e in entries]
         self.law_gradients = Gradients(self, dynamics.laws)
 
@@ -61,6 +63,12 @@ class Chain:
         self._alarm, self._unsettled = Formulas([alarm], names), Formulas([rules.unsettled], names)
         self._round = Formulas([rules.invalid, *rules.updates.values()], names)
         self._updated = [self.names.index(name) for name in rules.updates]
+
+    def recording(self, job: Job, recorded: Sequence[Expr]) -> "Chain":
+        """Of a job with the same network."""
+        return Chain(
+            job, recorded, self.entries if job.thetas else (), self.who, self._whole_counts
+        )
 
     def formulas(self, exprs: list[Expr]) -> Formulas:
         return Formulas([read_at(expr, TIME) for expr in exprs], self.names)
@@ -82,7 +90,7 @@ class Chain:
             stops.append(min(times[np.searchsorted(times, now, "right")], alarm))
             self.settle(state, stops[-1], checked=False)
         found = np.array(stops)
-        for part in inputs_of([*self.dynamics.laws, *(entry.slope for entry in self.entries)]):
+        for part in inputs_of([*self.dynamics.laws, *self._slope_laws]):
             found = resolving(found, part, most)
         if len(found) > most:
             raise SimulationError(
@@ -154,14 +162,10 @@ class Chain:
         return np.vstack([state, np.repeat(times[after - 1 : after + 1, None], state.shape[1], 1)])
 
     def fail(self, fault: int, state: Floats, culprits: Floats, time: float) -> NoReturn:
-        """With the message that the kernels' fault would have."""
-        job = self.job.with_settings(scheme="adaptive", tau_max=math.inf, epsilon=0.03)
-        lowered = lower(job, self.dynamics, [], entries=self.entries)
-        path, status = lowered.new_path(GROUP), np.zeros(lanes.STATUS_SIZE, np.int64)
-        path.rows[lanes.STATE : lanes.STATE + len(state), 0] = state[:, np.argmax(culprits)]
-        path.rows[lanes.TIME], status[lanes.FAULT] = time, fault
-        raise_fault(status, [(lowered, path)])
-        raise AssertionError(fault)
+        job = self.job.with_settings(scheme="adaptive")  # whose remedies hold here too
+        values = dict(zip(self.names, state[:, np.argmax(culprits)], strict=True))
+        recording = Recording((), tuple(self.entries))
+        raise_fault(fault, [Scene(job, self.dynamics, recording, values, time, np.empty(0))])
 
 
 class Gradients:

@@ -8,6 +8,7 @@ import pytest
 from sensdask.estimators import registry
 from sensdask.estimators.guided import tuning as pilot
 from sensdask.estimators.guided.regression import borne_out
+from sensdask.estimators.pilot import Block, Stage
 from tests import master_equation
 from tests.direct import assert_agrees, job_for, run, run_job
 
@@ -69,8 +70,8 @@ def test_a_guide_that_fails_its_trial_is_dropped_only_where_it_fails(monkeypatch
     asked = ["X", "2*X"], 1, ["k", "g"]
     model, decay = "=> X; k\n X => ; g*X\n X = 0; k = 10; g = 1", np.exp(-1)
     job, plain = job_for(model, "guided", *asked), run(model, "cgt", *asked, samples=20_000)
-    tuning = registry.prepare(job, np.random.SeedSequence(0), Event())
-    found = registry.sample(job, tuning, 20_000, np.random.SeedSequence(1), Event())
+    pilot = registry.prepare(job, Stage(np.random.SeedSequence(0)), Event())
+    found = registry.sample(job, pilot.tuning, Block(np.random.SeedSequence(1), 20_000), Event())
     assert_agrees(found.sensitivity, np.outer([1 - decay, 20 * decay - 10], [1, 2]), power=0.1)
     ratios = (found.sensitivity.variance / plain.sensitivity.variance)[..., 0]
     assert ratios.max() < 1.2 and ratios[0, 1] < 0.05

@@ -1,6 +1,5 @@
 """A guide may cost time, never correctness."""
 
-from dataclasses import replace
 from itertools import pairwise
 from threading import Event
 
@@ -9,9 +8,9 @@ import pytest
 
 import sensdask as sd
 from sensdask.estimators import registry
-from sensdask.stats.reliability import is_reliable
+from sensdask.estimators.pilot import Block, Stage, Tuning
 from tests import master_equation
-from tests.direct import assert_agrees, job_for, run, run_job
+from tests.direct import assert_agrees, job_for, judged, run, run_job
 
 DIMERS = """
     => A; k/(1 + B)
@@ -45,8 +44,8 @@ def truth():
 @pytest.mark.parametrize("share_of_pairs", [0, 0.5])
 def test_a_wrong_guide_with_pairs_anywhere_gives_the_right_value(share_of_pairs, truth):
     job, rng = job_for(DIMERS, "auto", list(OUTPUTS), TIMES, THETAS), np.random.default_rng(1)
-    tuning = registry.prepare(job, np.random.SeedSequence(0), Event())
-    arrays = dict(tuning.arrays)
+    pilot = registry.prepare(job, Stage(np.random.SeedSequence(0)), Event())
+    arrays = dict(pilot.tuning.arrays)
     for name in ("centre", "mean", "axes", "coefficients", "weights", "controls"):
         arrays[name] = arrays[name] * rng.uniform(-1, 2, arrays[name].shape)
     arrays["weights"][:, :, 0] += rng.normal(0, 0.5, arrays["weights"][:, :, 0].shape)
@@ -55,19 +54,21 @@ def test_a_wrong_guide_with_pairs_anywhere_gives_the_right_value(share_of_pairs,
 
     def total(tuning, blocks):
         seeds = map(np.random.SeedSequence, range(1, blocks + 1))
-        first, *others = (registry.sample(job, tuning, 10_000, seed, Event()) for seed in seeds)
+        first, *others = (
+            registry.sample(job, tuning, Block(seed, 10_000), Event()) for seed in seeds
+        )
         return sum(others, first)
 
-    wrong = total(replace(tuning, arrays=arrays), 50)
+    wrong = total(Tuning(arrays), 50)
     assert_agrees(wrong.expectation, truth[0], power=0.02)
     assert_agrees(wrong.sensitivity, truth[1], power=0.25)
-    assert (wrong.sensitivity.variance > 2 * total(tuning, 1).sensitivity.variance).all()
+    assert (wrong.sensitivity.variance > 2 * total(pilot.tuning, 1).sensitivity.variance).all()
 
 
 @pytest.mark.parametrize("method", ["guided", "auto"])
 def test_every_stage_gives_the_right_value(method, truth):
-    tuning, tally = run_job(job_for(DIMERS, method, list(OUTPUTS), TIMES, THETAS), 400_000)
-    assert tuning.arrays["goals"].size > 2 and tuning.next_stage != 1
+    pilot, tally = run_job(job_for(DIMERS, method, list(OUTPUTS), TIMES, THETAS), 400_000)
+    assert pilot.tuning.arrays["goals"].size > 2 and pilot.schedule.next_stage != 1
     assert_agrees(tally.expectation, truth[0], power=0.005)
     assert_agrees(tally.sensitivity, truth[1], power=0.05)
 
@@ -101,18 +102,18 @@ def test_a_thousand_reactions_get_a_guide():
     reactions += [sd.Reaction(f"{a} =>", f"g*{a}") for a in names]
     reactions += [sd.Reaction(f"=> {a}", 0.1) for a in names]
     model = sd.Model(dict.fromkeys(names, 0) | {"S0": 50}, {"k": 1, "g": 0.5}, reactions)
-    tuning, tally = run_job(job_for(model, "guided", "S0", 1, "g"), 1000)
-    assert sum(array.nbytes for array in tuning.arrays.values()) < 20e6
+    pilot, tally = run_job(job_for(model, "guided", "S0", 1, "g"), 1000)
+    assert sum(array.nbytes for array in pilot.tuning.arrays.values()) < 20e6
     decay = np.exp(-1.5)
     truth = -50 * decay + 0.1 * (decay / 1.5 - (1 - decay) / 1.5**2)
-    assert is_reliable(tally.sensitivity, tuning).all()
+    assert judged(pilot, tally).reliable.all()
     assert_agrees(tally.sensitivity, truth, power=0.05)
 
 
 def test_more_cells_than_any_guide_can_afford(monkeypatch):
     monkeypatch.setattr("sensdask.estimators.guided.stages._GUIDE_VALUES", 10)
-    tuning, tally = run_job(job_for("=> X; k\n X = 0; k = 2", "auto", "X", [1, 2], "k"), 20_000)
-    assert not tuning.arrays["weights"].size
+    pilot, tally = run_job(job_for("=> X; k\n X = 0; k = 2", "auto", "X", [1, 2], "k"), 20_000)
+    assert not pilot.tuning.arrays["weights"].size
     assert_agrees(tally.sensitivity, [1, 2], power=0.1)
 
 

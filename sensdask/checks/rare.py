@@ -1,0 +1,220 @@
+"""Channels that a run may never sample, though the model says that they are there.
+
+A few pairs show what one firing of each does. That times its rate, or its rate's derivative, is
+what a run that misses the channel is off by. A channel that paths often take may still be one that
+hardly ever fires in one path of a pair alone.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from threading import Event
+
+import numpy as np
+from numpy.random import SeedSequence
+from numpy.typing import NDArray
+
+from sensdask.checks.decoupling import count_decouplings, decoupling_events, longest_pair
+from sensdask.checks.limits import FAR, RARE
+from sensdask.checks.thresholds import uncrossed
+from sensdask.checks.unseen import RARE_REACTION, Unseen
+from sensdask.errors import SimulationError
+from sensdask.model.responses import alters_effect
+from sensdask.model.structure import influence, initial_state
+from sensdask.simulation.engine import Prober
+from sensdask.simulation.engines import engine_of
+from sensdask.simulation.job import Job
+from sensdask.simulation.outputs import Entry, outputs_of
+from sensdask.simulation.template import dynamics_of
+from sensdask.stats.moments import Floats
+from sensdask.symbolic.algebra import evaluate
+
+_PATHS = 32
+_PAIRS, _PAIRS_OF_ONE = 256, (8, 64)  # in all, and the fewest and most for one entry
+
+
+@dataclass(frozen=True)
+class Effects:
+    """Of one more firing, by (entry, output, time), averaged along the entry's slope."""
+
+    mean: Floats
+    spread: Floats
+    error: Floats  # of the mean
+
+
+class RareChannels:
+    """Its entries are first each channel's rate, and then the given slopes."""
+
+    def __init__(
+        self,
+        job: Job,
+        slopes: Sequence[Entry],
+        seed: SeedSequence,
+        stop: Event,
+        probing: Callable[[Job, Sequence[Entry], int, float], Prober] | None = None,
+    ) -> None:
+        """`probing` makes the prober of a job's entries, where its own engine cannot."""
+        self._job, self._slopes, self._seed, self._stop = job, slopes, seed, stop
+        self._probing = probing or (
+            lambda job, entries, paths, faint: engine_of(job).prober(
+                entries, paths, seed, stop, faint=faint
+            )
+        )
+        count = len(job.network.channels)
+        self._entries = [*(Entry(0, k, is_rate=True) for k in range(count)), *slopes]
+        prober = self._probing(job, self._entries, _PATHS, RARE)
+        self._paths, self._output_spread = prober.paths, prober.output_spread
+        self.steps, self._integrals = prober.steps, prober.integrals.sum(axis=1)
+        self.firings, self.slope_integrals = np.split(self._integrals, [count])
+
+    @cached_property
+    def _jumps(self) -> Floats:
+        """By (channel, output, time): how far a firing moves the output in the initial state."""
+        job, channels = self._job, self._job.network.channels
+        values = dict(job.network.parameters) | {
+            name: start + np.array([[0], *([c.change.get(name, 0)] for c in channels)])
+            for name, start in initial_state(job.network).items()
+        }
+        shape, times = (1 + len(channels), len(job.times)), np.array(job.times)
+        found = [np.broadcast_to(evaluate(f, values, times), shape) for f in job.outputs.values()]
+        outputs = np.stack(found, axis=1)
+        with np.errstate(invalid="ignore"):
+            return np.nan_to_num(np.abs(outputs[1:] - outputs[0]), posinf=0.0)
+
+    def effects(self, wanted: NDArray[np.bool_]) -> Effects:
+        """0 for the entries that are not wanted, and for those whose slope was always 0."""
+        job, wanted = self._job, wanted & (self._integrals > 0)
+        mean, spread, error = np.zeros((3, len(wanted), len(job.outputs), len(job.times)))
+        if not wanted.any():
+            return Effects(mean, spread, error)
+        prober = self._probing(
+            job, [self._entries[n] for n in np.flatnonzero(wanted)], self._paths, 0
+        )
+        pairs = np.full((wanted.sum(), 1), np.clip(_PAIRS / wanted.sum(), *_PAIRS_OF_ONE))
+        try:
+            found = prober.probe(
+                np.zeros(len(job.times), int), pairs, longest_pair(job, self.steps)
+            )
+        except SimulationError:  # a firing may start something huge, which each step adds to
+            per_step = np.maximum(self._jumps.max(axis=0), self._output_spread)
+            spread[wanted] = error[wanted] = job.max_steps * np.where(per_step > 0, per_step, 1.0)
+            return Effects(mean, spread, error)
+        count = np.maximum(found.pairs[..., None], 1.0)
+        mean[wanted] = found.total[:, 0] / count
+        spread[wanted] = np.sqrt(np.maximum(found.squares[:, 0] / count - mean[wanted] ** 2, 0.0))
+        spread[spread < 1e-6 * np.abs(mean)] = 0.0
+        error[wanted] = spread[wanted] / np.sqrt(count)
+        # The probe's own paths may not have reached the states in which the channel fires.
+        for n in np.flatnonzero(wanted)[found.pairs[:, 0] == 0]:
+            spread[n] = error[n] = self._jumps[self._entries[n].channel]
+        return Effects(mean, spread, error)
+
+    def unseen(self, statistic: str, sampled: Floats, *misses: Floats) -> list[Unseen]:
+        """`sampled` is how often a sample takes each slope's channel on its account.
+
+        Each of `misses` is by (entry, output, time): a part of what a run gets wrong per firing.
+        """
+        job, count = self._job, len(self.firings)
+        parts = [miss * self._integrals[:, None, None] for miss in misses if miss.any()]
+        if statistic == "expectation":
+            return [_pooled(statistic, self.firings, part[:count]) for part in parts]
+        if not (parts and job.thetas):
+            return []
+        if job.added:  # a rare firing may come of the added molecule: in proportion, say
+            share = 1 / job.added.value_in(job.network)
+            return [_pooled(statistic, share * self.firings, share * x[:, None]) for x in parts]
+        # Theta may also move a rare channel's rate through the counts: in proportion, say.
+        laws = [channel.propensity for channel in job.network.channels]
+        through = influence(job.network, laws, job.thetas).T / job.theta_sizes(np.inf)
+        owner = np.equal.outer([e.theta for e in self._slopes], range(len(job.thetas)))
+        events = [_by_theta(self.firings, through, part[:count]) for part in parts]
+        return events + [_by_theta(sampled, owner, part[count:]) for part in parts]
+
+    def unsampled(self, sampled: Floats | None = None) -> list[Unseen]:
+        """All that a method misses which learns nothing from the probes.
+
+        Without `sampled`, it sees a channel's slope only through its firings.
+        """
+        channels = np.array([entry.channel for entry in self._slopes], int)
+        by_firings, sampled = (
+            sampled is None,
+            self.firings[channels] if sampled is None else sampled,
+        )
+        effects = self.effects(np.r_[self.firings < RARE, (sampled < RARE) & (not by_firings)])
+        misses = effects.mean, effects.error
+        for miss in misses if by_firings else ():  # so that no theta has a say in the probe
+            miss[len(self.firings) :] = np.abs(miss[channels])
+        found = [
+            x
+            for name in ("expectation", "sensitivity")
+            for x in self.unseen(name, sampled, *misses)
+        ]
+        return found + self.beyond_rates(effects)
+
+    def beyond_rates(self, effects: Effects) -> list[Unseen]:
+        """What any method may miss, besides how theta moves the rates of rare channels."""
+        return [] if self._job.added else self._altered(effects) + self._in_direct_terms()
+
+    def _altered(self, effects: Effects) -> list[Unseen]:
+        """Theta may change what a rare firing does: in proportion, say, and at 0 like a rate."""
+        job, count = self._job, len(self.firings)
+        size = np.hypot(effects.mean, effects.spread)[:count]
+        parts = np.where(size > FAR * self._output_spread, size, 0.0) * self.firings[:, None, None]
+        far = np.flatnonzero(parts.any(axis=(1, 2)) & (self.firings < RARE))
+        if not (len(far) and job.thetas):
+            return []
+        alters = alters_effect(dynamics_of(job), far.tolist(), [*job.outputs.values()], job.thetas)
+        shares = (alters / job.theta_sizes(1 / job.times[-1])[:, None])[..., None]
+        return [_pooled("sensitivity", self.firings[far], shares * parts[far, None])]
+
+    def _in_direct_terms(self) -> list[Unseen]:
+        """The mean of ∂f/∂θ misses what any expectation does."""
+        job, outputs, fixed = self._job, outputs_of(self._job), self._job.network.parameters.keys()
+        terms = zip(outputs.direct_cells, outputs.recorded[outputs.count :], strict=True)
+        random = {cell: term for cell, term in terms if not term.symbols <= fixed}
+        if not random or self.firings.min() >= RARE:
+            return []
+        plain = replace(job, outputs={str(cell): f for cell, f in random.items()}, thetas=())
+        try:
+            found = RareChannels(plain, [], self._seed, self._stop, self._probing).unsampled()
+        except SimulationError:  # a method that needs the term will say that it is not finite
+            return []
+        for n, events in enumerate(found):
+            effects = np.zeros((len(events.rates), *outputs.certain.shape, len(job.times)))
+            effects[:, *np.transpose(list(random))] = events.effects
+            found[n] = replace(events, statistic="sensitivity", effects=effects)
+        return found
+
+    def between_pairs(self, pairs: Floats, weights: Floats, decouplings: Floats) -> list[Unseen]:
+        """The arguments are those of `decoupling_events`."""
+        wanted = ((decouplings > 0) & (pairs[:, None] * decouplings < RARE)).any(axis=0)
+        effects = self.effects(np.r_[wanted, np.zeros(len(self._slopes), bool)])
+        sizes = np.hypot(effects.mean, effects.error)[: len(self.firings)]
+        sizes[self.firings == 0] = self._jumps[self.firings == 0]
+        # A reliable run has hundreds of pairs that end a step apart, so a few more do not matter.
+        step = np.where(self._jumps > 0, self._jumps, np.inf).min(axis=0)
+        sizes[sizes <= FAR * np.where(np.isfinite(step), step, 0.0)] = 0.0
+        return decoupling_events(pairs, weights, decouplings, sizes)
+
+
+def _pooled(statistic: str, rates: Floats, effects: Floats) -> Unseen:
+    return Unseen.pooled(RARE_REACTION, statistic, rates, effects)
+
+
+def _by_theta(rates: Floats, shares: Floats, parts: Floats) -> Unseen:
+    return Unseen.by_theta(RARE_REACTION, rates, shares, parts)
+
+
+def unseen_by(
+    job: Job, slopes: Sequence[Entry], per_slope: float | None, seed: SeedSequence, stop: Event
+) -> list[Unseen]:
+    """For a method that starts `per_slope` pairs per unit of integrated slope, or else none."""
+    rare = RareChannels(job, slopes, seed, stop)
+    sampled = None if per_slope is None else per_slope * rare.slope_integrals
+    found = rare.unsampled(sampled) + uncrossed(job, rare.steps, seed, stop)
+    if sampled is None or not slopes:
+        return found
+    channels = np.arange(len(rare.firings))
+    decouplings = count_decouplings(job, slopes, channels, rare.steps, seed, stop)
+    weights = np.eye(len(job.thetas))[[e.theta for e in slopes]] * rare.slope_integrals[:, None]
+    return found + rare.between_pairs(sampled, weights, decouplings)

@@ -1,0 +1,99 @@
+"""Thresholds in an output's formula that paths come near, and that a run may never cross."""
+
+from collections.abc import Mapping
+from threading import Event
+
+import numpy as np
+from numpy.random import SeedSequence
+
+from sensdask.checks.limits import FEW_CROSSINGS
+from sensdask.checks.unseen import THRESHOLD, Unseen
+from sensdask.model.structure import influence
+from sensdask.simulation.engine import Recording, cheap_paths
+from sensdask.simulation.engines import engine_of
+from sensdask.simulation.job import Job
+from sensdask.stats.moments import Floats
+from sensdask.symbolic.algebra import evaluate
+from sensdask.symbolic.expr import COMPARISONS, ONE, ZERO, Expr, symbol, walk
+from sensdask.symbolic.statistics import rewritten
+
+_FEWEST_PATHS = 32
+CHANCES = np.array([10.0**-n for n in range(1, 13)])
+
+
+def conditions_of(job: Job) -> list[tuple[int, Expr]]:
+    """The comparisons of the state in each output, with the output's number."""
+    state = {*job.network.species, *job.network.variables}
+    return [
+        (n, node)
+        for n, output in enumerate(job.outputs.values())
+        for node in walk(output)
+        if node.op in COMPARISONS and node.symbols & state
+    ]
+
+
+def state_read(job: Job, conditions: list[tuple[int, Expr]]) -> list[str]:
+    outputs, state = list(job.outputs.values()), {*job.network.species, *job.network.variables}
+    return sorted({name for n, _ in conditions for name in outputs[n].symbols & state})
+
+
+class Approach:
+    """How near paths come to a threshold, by time. Their `state` is by (time, path)."""
+
+    def __init__(self, job: Job, n: int, condition: Expr, state: Mapping[str, Floats]) -> None:
+        values, times = {**job.network.parameters, **state}, np.array(job.times)[:, None]
+        output = list(job.outputs.values())[n]
+        holds, left, right, on, off = np.broadcast_arrays(
+            *(evaluate(f, values, times) for f in (condition, *condition.args)),
+            *(evaluate(_replaced(output, condition, x), values, times) for x in (ONE, ZERO)),
+        )
+        paths = holds.shape[1]
+        crossings = np.minimum(holds.sum(axis=1), paths - holds.sum(axis=1))
+        with np.errstate(all="ignore"):
+            self.jump = np.nan_to_num(np.abs(on - off), posinf=0.0).mean(axis=1)
+            gap = left - right
+            self.spread = gap.std(axis=1)
+            distance = np.nan_to_num(np.abs(gap.mean(axis=1)) / self.spread, nan=1e3)
+        self.distance = distance = np.clip(distance, 1.0, 1e3)  # in spreads
+        tail = np.exp(-(distance**2) / (2 + distance / 3))  # Bernstein's, heavier than a normal's
+        self.is_rare = crossings < FEW_CROSSINGS
+        self._most = np.where(
+            self.is_rare, np.minimum(tail, FEW_CROSSINGS / paths), crossings / paths
+        )
+
+    def parts(self, chances: Floats) -> Floats:
+        """In the mean, of crossings with those chances, or 0 where they are not plausible."""
+        return np.where(chances <= 3 * self._most, chances * self.jump, 0.0)
+
+
+def uncrossed(job: Job, steps: float, seed: SeedSequence, stop: Event) -> list[Unseen]:
+    """The chance of a crossing is not known, so each plausible one is an event."""
+    network, outputs = job.network, list(job.outputs.values())
+    conditions = [(n, node) for n, node in conditions_of(job) if node != outputs[n]]
+    if not conditions:
+        return []
+    names, engine = state_read(job, conditions), engine_of(job)
+    recording = Recording(tuple(map(symbol, names)))
+    paths = max(cheap_paths(steps * engine.step_work(recording)), _FEWEST_PATHS)
+    state = dict(zip(names, engine.paths(paths, seed, stop, recording).outputs, strict=True))
+
+    effects, elastic = np.zeros((2, len(CHANCES), len(outputs), len(job.times)))
+    for n, condition in conditions:
+        approach = Approach(job, n, condition, state)
+        part = approach.parts(CHANCES[:, None]) * approach.is_rare
+        effects[:, n] += part
+        elastic[:, n] += part * approach.distance  # a far tail moves faster than in proportion
+
+    found = [Unseen(THRESHOLD, "expectation", CHANCES, effects)]
+    if job.added:  # a crossing may come of the added molecule: in proportion, say
+        share = 1 / job.added.value_in(network)
+        found += [Unseen(THRESHOLD, "sensitivity", share * CHANCES, share * effects[:, None])]
+    elif job.thetas:
+        sizes = job.theta_sizes(1 / job.times[-1])
+        shares = influence(network, outputs, job.thetas) / sizes[:, None]
+        found += [Unseen(THRESHOLD, "sensitivity", CHANCES, shares[..., None] * elastic[:, None])]
+    return found if effects.any() else []
+
+
+def _replaced(formula: Expr, old: Expr, new: Expr) -> Expr:
+    return rewritten(formula, lambda node: new if node == old else node)

@@ -1,0 +1,28 @@
+"""Refusing what a method cannot do, from what it and its scheme declare."""
+
+from collections.abc import Iterable, Mapping, Sequence
+
+from sensdask.errors import SettingsError
+from sensdask.estimators.estimator import Estimator
+from sensdask.simulation.job import STEADY
+from sensdask.simulation.schemes import Ability
+from sensdask.symbolic.expr import Expr
+from sensdask.symbolic.statistics import has, is_function_of_means
+
+
+def check_abilities(
+    estimators: Iterable[Estimator],
+    schemes: Sequence[str],
+    outputs: Mapping[str, Expr],
+    times: tuple[float, ...],
+) -> None:
+    needs = [(Ability.STEADY, 'times = "steady"')] * (times == STEADY)
+    for text, output in outputs.items():
+        needs += [(Ability.MEANS, f"{text}, a function of means")] * is_function_of_means(output)
+        needs += [(Ability.AVERAGES, f"{text}, a time average")] * has(["time_average"], output)
+    for estimator in estimators:
+        for scheme in [name for name in schemes if name in estimator.schemes] or [""]:
+            for what in (what for need, what in needs if need not in estimator.abilities(scheme)):
+                leaps = f" with {scheme} leaps" if scheme else ""
+                remedy = "exact paths" if estimator.name == "simulate" else "auto or eipa"
+                raise SettingsError(f"{estimator.name}{leaps} cannot do {what}. Use {remedy}.")

@@ -1,1 +1,0 @@
-"""The method that chooses for each theta."""

@@ -1,0 +1,60 @@
+"""Turning a block's samples into its tally, which is the same for every estimator."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from sensdask.checks.evidence import SPARSE, Evidence
+from sensdask.simulation.job import Job
+from sensdask.simulation.outputs import outputs_of
+from sensdask.stats.comoments import Joint
+from sensdask.stats.moments import Floats, Moments
+from sensdask.stats.tally import Tally
+
+
+def tally_of(
+    job: Job,
+    from_paths: Iterable[Floats],
+    recorded: Floats,
+    *sums: Mapping[str, Floats | float],
+    evidence: Evidence | None = None,
+    values: Floats | None = None,
+) -> Tally:
+    """`from_paths` has each theta's term by (output, time, sample), and is overwritten.
+
+    `recorded` has the outputs and the direct terms. `values` estimate the outputs' means better.
+    """
+    outputs, count = outputs_of(job), recorded.shape[-1]
+    values = recorded[: outputs.count] if values is None else values
+    joint, by_theta, nonzero = Joint(job.linked, values), [], []
+    for p, terms in enumerate(from_paths):
+        terms[~outputs.influenced[p]] = 0.0
+        nonzero.append(np.count_nonzero(terms, axis=-1))  # a direct term must not hide how few are
+        for row, (theta, output) in enumerate(outputs.direct_cells, outputs.count):
+            if theta == p:
+                terms[output] += recorded[row]
+        by_theta.append(Moments.of(terms))
+        joint.add(terms)
+    moments, totals = {"expectation": Moments.of(values)}, added(*sums)
+    if by_theta:
+        moments["sensitivity"], evidence = Moments.stack(by_theta), evidence or {}
+        sparse = np.minimum(nonzero, evidence[SPARSE]) if SPARSE in evidence else np.array(nonzero)
+        totals |= lacking(job, count, evidence | {SPARSE: sparse})
+    return Tally(count, moments, totals, joint.comoments)
+
+
+def lacking(job: Job, count: int, evidence: Evidence) -> dict[str, Floats]:
+    """The sums for a tally. A term that the structure shows to be 0 needs no evidence."""
+    matters = np.repeat(outputs_of(job).influenced[..., None], len(job.times), axis=-1)
+    return {
+        kind: np.where(matters, np.maximum(count - held, 0.0), 0.0)
+        for kind, held in evidence.items()
+    }
+
+
+def added(*sums: Mapping[str, Floats | float]) -> dict[str, Floats | float]:
+    total: Counter[str] = Counter()
+    for each in sums:
+        total.update(each)
+    return dict(total)

@@ -1,1 +1,0 @@
-"""Outputs beyond a mean at a fixed time, reduced to jobs that any estimator can sample."""

@@ -1,0 +1,69 @@
+"""The one list of transforms, and running any estimator behind them."""
+
+from dataclasses import replace
+from functools import lru_cache
+from threading import Event
+
+import numpy as np
+
+from sensdask.estimators.estimator import Estimator
+from sensdask.estimators.pilot import Arrays, Block, Pilot, Stage, Tuning
+from sensdask.estimators.transforms.accumulators import Accumulators
+from sensdask.estimators.transforms.means import Means
+from sensdask.estimators.transforms.steady import LateInstant, Window
+from sensdask.estimators.transforms.time_zero import LaterTimes, of_no_times
+from sensdask.estimators.transforms.transform import Transform
+from sensdask.simulation.job import JOBS_CACHED, Job
+from sensdask.stats.tally import Tally
+
+# In this order. Each sees what those before it have made of the job.
+TRANSFORMS: tuple[type[Transform], ...] = LateInstant, Means, Window, Accumulators, LaterTimes
+
+
+@lru_cache(JOBS_CACHED)
+def _transforms(job: Job, kept: tuple[tuple[str, tuple[int, ...], bytes], ...]) -> list[Transform]:
+    """The same for every block, so that the plainest job is one that has been lowered."""
+    arrays = {name: np.frombuffer(values).reshape(shape) for name, shape, values in kept}
+    transforms = []
+    for kind in TRANSFORMS:
+        if kind.applies(job, arrays):
+            transforms.append(kind(job, arrays))
+            job = transforms[-1].job
+    return transforms
+
+
+def _plainest(
+    estimator: Estimator, job: Job, kept: Arrays
+) -> tuple[Estimator, Job, list[Transform]]:
+    transforms = _transforms(job, tuple((name, x.shape, x.tobytes()) for name, x in kept.items()))
+    plainest = transforms[-1].job if transforms else job
+    return estimator if plainest.times else of_no_times(estimator), plainest, transforms
+
+
+def prepare(estimator: Estimator, job: Job, stage: Stage, stop: Event) -> Pilot:
+    kept, plainer = dict(stage.kept), job
+    for kind in TRANSFORMS:
+        if kind.applies(plainer, kept):
+            kind.learn(plainer, kept, stage, stop)
+            plainer = kind(plainer, kept).job
+    sampler, plainest, transforms = _plainest(estimator, job, kept)
+    pilot = sampler.prepare(plainest, stage, stop)
+
+    def trial(block: Block) -> Tally:
+        block = block._replace(samples=min(block.samples, pilot.schedule.block_size))
+        return sampler.sample(plainest, pilot.tuning, block, stop)
+
+    if sum(transform.reconsider(kept, stage, trial) for transform in transforms):
+        sampler, plainest, transforms = _plainest(estimator, job, kept)
+        pilot = sampler.prepare(plainest, stage, stop)
+    for transform in reversed(transforms):
+        pilot = transform.restored_pilot(pilot, stage)
+    return replace(pilot, tuning=replace(pilot.tuning, kept=kept))
+
+
+def sample(estimator: Estimator, job: Job, tuning: Tuning, block: Block, stop: Event) -> Tally:
+    sampler, plainest, transforms = _plainest(estimator, job, tuning.kept)
+    tally = sampler.sample(plainest, tuning, block, stop)
+    for transform in reversed(transforms):
+        tally = transform.restored_tally(tally)
+    return tally

@@ -1,0 +1,100 @@
+"""The engine of the compiled kernels, which step many paths side by side in lanes."""
+
+from collections.abc import Mapping, Sequence
+from threading import Event
+
+import numpy as np
+from numpy.random import SeedSequence
+
+from sensdask.kernels import starts
+from sensdask.simulation.engine import Counting, Engine, Pairs, Paths, Prober, Recording
+from sensdask.simulation.job import Job, substream
+from sensdask.simulation.lowering import Lowered, lower
+from sensdask.simulation.outputs import Entry
+from sensdask.simulation.probes import LaneProber
+from sensdask.simulation.runs import PairRun, PathRun, Side, run_with_pairs
+from sensdask.simulation.template import template_of
+from sensdask.stats.moments import Floats
+
+
+class LaneEngine(Engine):
+    def __init__(self, job: Job, values: Mapping[str, float]) -> None:
+        self._job, self._values = job, {**job.network.parameters, **values}
+        self._template = template_of(job, self._values)
+        self._plain, self._sides = Recording(tuple(job.outputs.values())), dict[Recording, Side]()
+
+    def side(self, recording: Recording | None = None) -> Side:
+        """The template's lowering, with the job's values bound to it."""
+        recording = recording or self._plain
+        if recording not in self._sides:
+            lowered, binder = lower(self._template, recording)
+            bound: Lowered | None = binder.bound(lowered, self._values)
+            bound = bound or lower(template_of(self._job, self._values, False), recording)[0]
+            self._sides.setdefault(recording, Side(self._job, self._values, recording, bound))
+        return self._sides[recording]
+
+    def step_work(self, recording: Recording | None = None) -> float:
+        return self.side(recording).lowered.step_work
+
+    def counting(self, recording: Recording) -> Counting:
+        return self.side(recording).lowered.counting
+
+    def paths(
+        self,
+        samples: int,
+        seed: SeedSequence,
+        stop: Event,
+        recording: Recording | None = None,
+        *,
+        goals: Floats | None = None,
+        origins: Mapping[str, Floats | float] | None = None,
+        measured: bool = False,
+    ) -> Paths:
+        placement = starts.MEASURE if measured else starts.NOWHERE
+        run = PathRun(self.side(recording), samples, seed, placement, goals=goals, origins=origins)
+        return run.finish(stop)
+
+    def paths_with_pairs(
+        self,
+        samples: int,
+        seed: SeedSequence,
+        stop: Event,
+        recording: Recording,
+        constants: Floats,
+        *,
+        goals: Floats | None = None,
+        thinned: bool = False,
+        auxiliary: Engine | None = None,
+    ) -> tuple[Paths, Pairs]:
+        auxiliary = auxiliary or self
+        assert isinstance(auxiliary, LaneEngine)
+        placement = starts.THINNED if thinned else starts.SYSTEMATIC
+        paths = PathRun(self.side(recording), samples, seed, placement, constants, goals)
+        pairs = run_with_pairs(paths, auxiliary.side(), substream(seed, 2), stop)
+        return paths.result(), pairs.result()
+
+    def pairs_from_start(
+        self, samples: int, seed: SeedSequence, stop: Event, other: Engine, channel: int = -1
+    ) -> Pairs:
+        assert isinstance(other, LaneEngine)
+        batches, used = np.zeros((samples, starts.BATCH_COLUMNS)), np.zeros(3, np.int64)
+        batches[:, starts.FOR_SAMPLE], used[starts.BATCHES] = np.arange(samples), samples
+        batches[:, [starts.COUNT, starts.WEIGHT]] = 1.0
+        queue = starts.Queue(self.side().lowered.path.initial[None], batches, used)
+        sides, goals = (self.side(), other.side()), np.array(self._job.times)
+        pairs = PairRun(sides, samples, seed, queue, [Entry(0, channel)], goals)
+        pairs.drain(stop, last_call=True)
+        return pairs.result()
+
+    def prober(
+        self,
+        entries: Sequence[Entry],
+        paths: int,
+        seed: SeedSequence,
+        stop: Event,
+        *,
+        goals: Floats | None = None,
+        faint: float = 0.0,
+    ) -> Prober:
+        main = self.side(self._plain._replace(paired=tuple(entries)))
+        return LaneProber(main, self.side(), goals, paths, seed, stop, faint)
