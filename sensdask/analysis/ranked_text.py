@@ -9,7 +9,7 @@ import pandas as pd
 import xarray as xr
 from rich.cells import cell_len
 
-from sensdask.analysis.standings import Standing, standings
+from sensdask.analysis.ranking import Ranking, rankings
 from sensdask.results.text import encodable, label_text, printable, round_to_error
 
 WIDTH = 100
@@ -25,7 +25,7 @@ _LISTS = {
 
 
 def format_ranked(results: xr.Dataset, encoding: str | None = None) -> str:
-    found = standings(results)
+    found = rankings(results)
     page = _Page(found, encoding)
     is_undefined = (results["done"] & results.sensitivity.isnull()).all("theta")
     names = [page.name(x) for x in results.output.values if is_undefined.sel(output=x).any()]
@@ -45,7 +45,7 @@ def format_ranked(results: xr.Dataset, encoding: str | None = None) -> str:
     return "\n".join([*lines, *[""] * bool(notes), *notes])
 
 
-def _heading(model: str, found: Sequence[Standing]) -> str:
+def _heading(model: str, found: Sequence[Ranking]) -> str:
     rows = pd.concat(each.rows for each in found)
     counts = rows.samples[rows.samples > 0]
     samples = " to ".join(dict.fromkeys(f"{int(n):,}" for n in (counts.min(), counts.max())))
@@ -58,7 +58,7 @@ def _heading(model: str, found: Sequence[Standing]) -> str:
     return f"{model}{''.join(values)}: {samples} samples by {methods}"
 
 
-def _varying(found: Sequence[Standing]) -> list[str]:
+def _varying(found: Sequence[Ranking]) -> list[str]:
     """The labels that a title needs. A setting that one of two methods lacks is not among them."""
     names = dict.fromkeys(name for each in found for name in each.labels)
     return [n for n in names if len({each.labels[n] for each in found if n in each.labels}) > 1]
@@ -68,12 +68,12 @@ def _setting(name: str, label: Any) -> str:
     return f"{printable(name.removesuffix('_value'))} = {label_text(label)}"
 
 
-def _when(standing: Standing) -> str:
-    time = standing.labels["time"]
+def _when(ranking: Ranking) -> str:
+    time = ranking.labels["time"]
     return " at the steady state" if time == math.inf else f" at time {label_text(time)}"
 
 
-def _notes(found: Sequence[Standing], in_full: bool) -> Iterator[str]:
+def _notes(found: Sequence[Ranking], in_full: bool) -> Iterator[str]:
     if not found:
         return
     rows = pd.concat(each.rows[each.rows.kind != "missing"] for each in found)
@@ -84,10 +84,10 @@ def _notes(found: Sequence[Standing], in_full: bool) -> Iterator[str]:
         )
     if not all(each.is_relative for each in found):
         yield ("* Value × sensitivity instead, as the output's estimate is missing or too near 0.")
-    if (
-        rows.kind.isin(["doubtful", "unscaled"] if in_full else ["doubtful"]) & ~rows.reliable
-    ).any():
-        yield "? Not reliable: too few samples carry the variance, so the error may be far larger."
+    marked = rows.kind.isin(["doubtful", "unscaled"] if in_full else ["doubtful"]) & ~rows.reliable
+    if marked.any():
+        checks = ", ".join(name for name in rows.failed_check[marked].unique() if name)
+        yield f"? Not reliable{f' ({checks})' * bool(checks)}: the error may be far larger."
     if (rows.bias_estimate > 0).any():
         yield "Errors and bounds include the estimated bias that is left."
     if biased := list(rows.method[rows.bias_estimate.isna()].unique()):
@@ -101,7 +101,7 @@ def _notes(found: Sequence[Standing], in_full: bool) -> Iterator[str]:
 class _Page:
     """Text is spelt for the terminal before it is measured."""
 
-    def __init__(self, found: Sequence[Standing], encoding: str | None) -> None:
+    def __init__(self, found: Sequence[Ranking], encoding: str | None) -> None:
         self._encoding, self._varying = encoding, _varying(found)
 
     def spelt(self, text: object) -> str:
@@ -119,10 +119,10 @@ class _Page:
     def wrapped(self, text: str) -> list[str]:
         return textwrap.wrap(self.spelt(text), WIDTH, break_on_hyphens=False)
 
-    def title(self, standing: Standing, with_time: bool = False) -> str:
-        labels, title = standing.labels, self.name(standing.labels["output"])
+    def title(self, ranking: Ranking, with_time: bool = False) -> str:
+        labels, title = ranking.labels, self.name(ranking.labels["output"])
         if with_time or "time" in self._varying:
-            title += _when(standing)
+            title += _when(ranking)
         rest = (n for n in self._varying if n in labels and n not in ("output", "time"))
         return self.spelt(", ".join([title, *(_setting(name, labels[name]) for name in rest)]))
 
@@ -150,7 +150,7 @@ class _Page:
         bias = 0.0 if math.isnan(row.bias_estimate) else row.bias_estimate
         return self.estimate(row.sensitivity, math.hypot(row.stderr, bias), row.reliable)
 
-    def in_full(self, found: Sequence[Standing]) -> list[str]:
+    def in_full(self, found: Sequence[Ranking]) -> list[str]:
         rests = [list(self._rest(each)) for each in found]
         room = (_TABLE_LINES - sum(len(rest) + 2 for rest in rests)) // len(found)
         lines: list[str | list[str]] = [
@@ -176,19 +176,19 @@ class _Page:
     def _with_value(self, row: Any) -> str:
         return f"{self.name(row.theta, 30)} {self.scaled(row)}"
 
-    def _rest(self, standing: Standing) -> Iterator[str]:
+    def _rest(self, ranking: Ranking) -> Iterator[str]:
         def names(rows: pd.DataFrame) -> list[str]:
             return [self.name(theta) for theta in rows.theta]
 
-        if len(small := standing.of_kind("small")):
-            bound = _rounded_up(small.bound.max()) + ("" if standing.is_relative else " *")
+        if len(small := ranking.of_kind("small")):
+            bound = _rounded_up(small.bound.max()) + ("" if ranking.is_relative else " *")
             yield self.listing(f"  cannot be told from 0 (within ±{bound})", names(small))
-        if len(unscaled := standing.of_kind("unscaled")):
+        if len(unscaled := ranking.of_kind("unscaled")):
             unscaled = unscaled.sort_values("sensitivity", key=abs, ascending=False, kind="stable")
             items = [f"{self.name(row.theta)} {self.plain(row)}" for row in unscaled.itertuples()]
             yield self.listing("  value 0, so only a plain sensitivity", items)
         for kind, lead in _LISTS.items():
-            if len(rows := standing.of_kind(kind)):
+            if len(rows := ranking.of_kind(kind)):
                 yield self.listing(f"  {lead}", names(rows))
 
     def _aligned(self, lines: Sequence[str | list[str]]) -> list[str]:
@@ -205,7 +205,7 @@ class _Page:
 
         return [padded(line) if isinstance(line, list) else line for line in lines]
 
-    def in_brief(self, found: Sequence[Standing]) -> list[str]:
+    def in_brief(self, found: Sequence[Ranking]) -> list[str]:
         shown = found if len(found) <= _TABLE_LINES else found[: _TABLE_LINES - 1]
         titles = [self.name(self.title(each), 36) for each in shown]
         width = max(map(cell_len, ["output", *titles]))
@@ -217,10 +217,10 @@ class _Page:
             lines.append(self.listing("Not shown", [self.title(each) for each in others]))
         return lines
 
-    def _largest(self, standing: Standing, width: int) -> str:
-        ranked = standing.of_kind("clear", "doubtful")
-        unknown = int((~standing.of_kind("unknown", "unscaled", "doubtful").reliable).sum())
-        tail = ("" if standing.is_relative else " *") + f" ({unknown} not reliable)" * bool(unknown)
+    def _largest(self, ranking: Ranking, width: int) -> str:
+        ranked = ranking.of_kind("clear", "doubtful")
+        unknown = int((~ranking.of_kind("unknown", "unscaled", "doubtful").reliable).sum())
+        tail = ("" if ranking.is_relative else " *") + f" ({unknown} not reliable)" * bool(unknown)
         items = [self._with_value(row) for row in ranked[:_FEWEST_RANKED].itertuples()]
         while len(items) > 1 and cell_len(", ".join(items) + tail) > width:
             items.pop()

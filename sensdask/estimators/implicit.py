@@ -14,18 +14,18 @@ from numpy.random import Generator, default_rng
 from sensdask.checks.evidence import SPARSE
 from sensdask.checks.unseen import Diagnostics
 from sensdask.errors import SimulationError
+from sensdask.estimators.fixed_grid import Problem, placement, unseen_by_leaps
 from sensdask.estimators.guided.blas import one_thread
-from sensdask.estimators.lockstep import Problem, placement, unseen_by_leaps
 from sensdask.estimators.pilot import Block, Pilot, Schedule, Stage, Tuning
 from sensdask.estimators.samples import lacking
 from sensdask.simulation.faults import StepLimitError
+from sensdask.simulation.fixed_grid.bundle import Bundle, PlannedPairs
+from sensdask.simulation.fixed_grid.chain import Chain, Gradients
+from sensdask.simulation.fixed_grid.grid import TimeGrid
+from sensdask.simulation.fixed_grid.implicit import ImplicitWalk, Solver
+from sensdask.simulation.fixed_grid.limits import random_state
+from sensdask.simulation.fixed_grid.linearity import Upstream, is_affine
 from sensdask.simulation.job import JOBS_CACHED, Job
-from sensdask.simulation.lockstep.bundle import Bundle, Starts
-from sensdask.simulation.lockstep.chain import Chain, Gradients
-from sensdask.simulation.lockstep.grid import TimeGrid
-from sensdask.simulation.lockstep.implicit import ImplicitWalk, Solver
-from sensdask.simulation.lockstep.limits import random_state
-from sensdask.simulation.lockstep.linearity import Upstream, is_affine
 from sensdask.stats.moments import Floats, Moments
 from sensdask.stats.tally import Tally
 from sensdask.symbolic.algebra import sub
@@ -58,7 +58,7 @@ class _Leaps:
         self.pairs = max(round(job.settings.get("M0", 1)), 1) if job.thetas else 0
         self.foreseen = np.array([_is_foreseen(self.chain, f) for f in job.outputs.values()])
 
-    def begin(self, starts: Starts, rng: Generator) -> ImplicitWalk:
+    def begin(self, starts: PlannedPairs, rng: Generator) -> ImplicitWalk:
         return ImplicitWalk(self.solver, Bundle(self.chain, self.grid, starts), rng)
 
 
@@ -87,7 +87,7 @@ def _survey(leaps: _Leaps, rng: Generator, stop: Event) -> Floats:
     chain, grid, gradients = leaps.chain, leaps.grid, leaps.chain.law_gradients
     curvatures = Gradients(chain, gradients.exprs)
     channel, one = gradients.rows[curvatures.rows], gradients.species[curvatures.rows]
-    paths, errors = leaps.begin(Starts.none(_SURVEYED_PATHS), rng), np.zeros(chain.channels)
+    paths, errors = leaps.begin(PlannedPairs.none(_SURVEYED_PATHS), rng), np.zeros(chain.channels)
     firings = np.zeros(chain.channels)
     for step in range(grid.steps):
         time, span, state = grid.begins[step], grid.spans[step], paths.bundle.state
@@ -126,7 +126,7 @@ def prepare(job: Job, stage: Stage, stop: Event) -> Pilot:
     problem.rehearse(stage.seed, stop)
     controlled = False
 
-    def walk_pairs(starts: Starts) -> Bundle:
+    def walk_pairs(starts: PlannedPairs) -> Bundle:
         """With the noise taken off the differences, if that leaves less variance."""
         nonlocal controlled
         paths = leaps.begin(starts, rng).finish(stop)
@@ -139,18 +139,18 @@ def prepare(job: Job, stage: Stage, stop: Event) -> Pilot:
         bundle.differences -= controlled * paths.noise
         return bundle
 
-    def walk(chain: Chain, starts: Starts) -> Bundle:
+    def walk(chain: Chain, starts: PlannedPairs) -> Bundle:
         return ImplicitWalk(Solver(chain), Bundle(chain, grid, starts), rng).finish(stop).bundle
 
     with one_thread():
         firings = _survey(leaps, rng, stop)
         unseen = unseen_by_leaps(problem, grid, firings, walk, rng, stop)
-        mass = placement(problem, grid, walk_pairs, rng)
+        density = placement(problem, grid, walk_pairs, rng)
         if job.added:
-            walk_pairs(Starts.at_once(256, 1))
+            walk_pairs(PlannedPairs.at_once(256, 1))
     work = grid.steps * (1 + leaps.pairs) * (30 * chain.channels + 10 * chain.species**2)
     schedule = replace(Schedule.of(job, max(work, 1) / 4, copies=3), work=work)
-    arrays = {"mass": mass, "controlled": np.array(float(controlled))}
+    arrays = {"density": density, "controlled": np.array(float(controlled))}
     return Pilot(schedule, Diagnostics(problem.outputs.certain, unseen), Tuning(arrays))
 
 
@@ -164,7 +164,7 @@ def sample(job: Job, tuning: Tuning, block: Block, stop: Event) -> Tally:
 
 def _batch(leaps: _Leaps, tuning: Tuning, samples: int, rng: Generator, stop: Event) -> Tally:
     problem, grid = leaps.problem, leaps.grid
-    starts = problem.starts(grid, tuning.arrays["mass"], samples, leaps.pairs, rng)
+    starts = problem.starts(grid, tuning.arrays["density"], samples, leaps.pairs, rng)
     paths = leaps.begin(starts, rng).finish(stop)
     bundle = paths.bundle
     moments = {"expectation": Moments.of(bundle.outputs[: problem.outputs.count])}

@@ -30,7 +30,7 @@ _MOST_LOSSES = 25
 
 
 @dataclass(eq=False)
-class _Job:
+class _Running:
     work: Work
     may_bundle: bool
     group: str = ""  # of its sample tasks
@@ -63,14 +63,14 @@ class Driver:
         self._dispatcher = Dispatcher(connection)
         self.wake = self._dispatcher.wake
         self._waiting = deque(
-            _Job(replace(work, record=record), may_bundle=record.blocks == 0)
+            _Running(replace(work, record=record), may_bundle=record.blocks == 0)
             for work in works
             for record in [of_this_sampler(work.record)]
         )
-        self._open: set[_Job] = set()
-        self._ready: dict[_Job, None] = {}  # those that may have a span to give, in turn
-        self._flying: dict[Future, tuple[_Job, Span | None]] = {}
-        self._bundles: dict[Future, list[_Job]] = {}
+        self._open: set[_Running] = set()
+        self._ready: dict[_Running, None] = {}  # those that may have a span to give, in turn
+        self._flying: dict[Future, tuple[_Running, Span | None]] = {}
+        self._bundles: dict[Future, list[_Running]] = {}
         self._bundle_size = 0
         self._needed = _SPARE_TASKS  # in flight, to keep the threads busy
         self.jobs_finished = 0
@@ -121,7 +121,7 @@ class Driver:
         return min(self._bundle_size, len(self._waiting) // self._needed)
 
     def _send_bundles(self, capacity: int) -> None:
-        bundles: list[list[_Job]] = []
+        bundles: list[list[_Running]] = []
         while not self._ready and self._in_flight() + len(bundles) < capacity:
             size = self._next_bundle_size()
             next_jobs = itertools.islice(self._waiting, size)
@@ -142,7 +142,7 @@ class Driver:
         )
 
     def _send_pilots(self, capacity: int, most_open: int) -> None:
-        jobs: list[_Job] = []
+        jobs: list[_Running] = []
         while self._waiting and self._in_flight() + len(jobs) < capacity:
             job = self._waiting[0]
             if len(self._open) >= max(_FEWEST_OPEN_JOBS, most_open):
@@ -162,7 +162,7 @@ class Driver:
             self._track(future, job, None)
 
     def _send_spans(self, capacity: int, threads: int) -> None:
-        spans: list[tuple[_Job, Span]] = []
+        spans: list[tuple[_Running, Span]] = []
         share, window = max(1.0, threads / max(len(self._open), 1)), 4 * capacity
         while self._ready and self._in_flight() + len(spans) < capacity:
             job = next(iter(self._ready))
@@ -187,7 +187,7 @@ class Driver:
         for future, entry in zip(self._dispatcher.send(run_blocks, calls), spans, strict=True):
             self._track(future, *entry)
 
-    def _track(self, future: Future, job: _Job, span: Span | None) -> None:
+    def _track(self, future: Future, job: _Running, span: Span | None) -> None:
         self._flying[future] = job, span
         job.flying.add(future)
 
@@ -211,7 +211,7 @@ class Driver:
             if job.record.needs_pilot and not job.cursor.finished:
                 self._release(job)
                 self._open.remove(job)
-                self._waiting.appendleft(_Job(replace(job.work, record=job.record), False))
+                self._waiting.appendleft(_Running(replace(job.work, record=job.record), False))
                 return
             if not job.cursor.finished:
                 self._ready.setdefault(job)
@@ -243,9 +243,9 @@ class Driver:
                 self._finish(job)
             else:
                 self._bundle_size = 0
-                self._waiting.appendleft(_Job(replace(job.work, record=cursor.record), False))
+                self._waiting.appendleft(_Running(replace(job.work, record=cursor.record), False))
 
-    def _retry(self, job: _Job, span: Span | None, error: BaseException) -> None:
+    def _retry(self, job: _Running, span: Span | None, error: BaseException) -> None:
         self._connection.threads()  # raises if it is the scheduler that was lost
         job.losses[span] += 1
         if job.losses[span] > _MOST_LOSSES:
@@ -263,16 +263,16 @@ class Driver:
         self._open.remove(job)
         self._waiting.appendleft(job)
 
-    def _fail(self, job: _Job, error: Exception) -> None:
+    def _fail(self, job: _Running, error: Exception) -> None:
         self._report(job.record.failed(error))
         self._finish(job)
 
-    def _finish(self, job: _Job) -> None:
+    def _finish(self, job: _Running) -> None:
         self._release(job)
         self._open.discard(job)
         self.jobs_finished += 1
 
-    def _release(self, job: _Job) -> None:
+    def _release(self, job: _Running) -> None:
         for future in job.flying:
             del self._flying[future]
             future.release()

@@ -21,8 +21,8 @@ from sensdask.model.theta_kinds import theta_of
 from sensdask.results.dataset import Results
 from sensdask.results.grid import VALUE_SUFFIX, Grid
 from sensdask.results.store import FORMAT_VERSION, Stored
+from sensdask.simulation.fixed_grid.linearity import is_affine
 from sensdask.simulation.job import SAMPLER_VERSION, STEADY
-from sensdask.simulation.lockstep.linearity import is_affine
 from sensdask.symbolic.expr import TIME, symbol
 from sensdask.version import __version__
 

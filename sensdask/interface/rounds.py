@@ -7,7 +7,7 @@ are kept in the store. So a run that is stopped and resumed ends where an unbrok
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
-from sensdask.analysis.standings import standings
+from sensdask.analysis.ranking import rankings
 from sensdask.execution.plan import Work
 from sensdask.interface.resume import record_samples
 from sensdask.results.dataset import Results
@@ -57,7 +57,7 @@ class UntilRanked:
         return self._aimed_at(works, int(float(f"{following:.1e}")))
 
     def _growth_needed(self, records: Sequence[Record], samples: int) -> float:
-        found = standings(self._results.part(self._grid, records))
+        found = rankings(self._results.part(self._grid, records))
         growth = (max((each.imprecision() for each in found), default=0.0) / PRECISION) ** 2
         if not all(map(self._may_stop, records)):
             growth = max(growth, _GROWTH_TO_RELIABLE)

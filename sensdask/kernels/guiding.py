@@ -32,7 +32,7 @@ class Tables(NamedTuple):
     monomials: IntGrid  # each above the first degree: an earlier feature times a feature or slot
     coefficients: FloatGrid  # (the baseline, then the directions) by feature
     weights: FloatGrid  # (the fixed weights, then the directions) by channel
-    controls: FloatGrid  # (direction) by theta: what is taken off per unit of its surprise
+    controls: FloatGrid  # (direction) by theta: what is taken off per unit of its innovation
     last_period: IntList  # per cell
 
 
@@ -51,7 +51,7 @@ class Sums(NamedTuple):
     """By sample. With the remainder f - centre - noise, a sample is guided + score × remainder."""
 
     guided: FloatGrid  # theta and cell
-    noise: FloatGrid  # cell: the sum of the weighted surprises
+    noise: FloatGrid  # cell: the sum of the weighted innovations
     scores: FloatGrid  # theta and cell's time
     ends: IntList  # per time: its last period
     kept: FloatGrid  # one row: the share of the fitted guide that each sample uses
@@ -117,7 +117,7 @@ def _add(grid: FloatGrid, row: int, lane: int, factor: Vec, value: Vec) -> None:
 
 @inline
 def _score(columns: Columns, sums: Sums, scratch: Scratch, period: int, group: int) -> None:
-    """Fill `terms`, and turn the record's firings into surprises: firings less integrated rate."""
+    """Fill `terms`, and turn the record's firings into innovations, less the integrated rate."""
     record, terms, entries = scratch.record, scratch.terms, len(columns.entries)
     thetas, times = len(terms) - entries, len(sums.ends)
     for theta in range(thetas):
@@ -179,14 +179,14 @@ def _guide_cell(
         row = first + 1 + n
         size = _dot(guide.coefficients, row, features, 0, count)
         size = kept * _within(guide.ranges, limits + coordinates + 1 + n, size)
-        surprise = _dot(guide.weights, row, scratch.record, columns.firings, channels)
-        noise = fma(size, surprise, noise)
+        innovation = _dot(guide.weights, row, scratch.record, columns.firings, channels)
+        noise = fma(size, innovation, noise)
         for k in range(channels):
             _add(scratch.weights, k, 0, guide.weights[row, k], size)
-        surprise *= kept
+        innovation *= kept
         for theta in range(thetas if len(guide.controls) else 0):
             control = guide.controls[place * directions + n, theta]
-            _add(sums.guided, theta * cells + cell, group, -control, surprise)
+            _add(sums.guided, theta * cells + cell, group, -control, innovation)
 
     for n in range(entries):
         row, weight = columns.entries[n, 0] * cells + cell, columns.entries[n, 1]

@@ -78,7 +78,7 @@ class Leaping(NamedTuple):
     integrates: bool  # whether slopes are integrated along the path
 
 
-class Windows(NamedTuple):
+class Bounding(NamedTuple):
     """For rates and triggers that vary continuously with time."""
 
     # Results: for exact steps an upper bound per channel, and then how loose the window is. There
@@ -108,7 +108,7 @@ class Path(NamedTuple):
     times: FloatList  # the observation times between -inf and inf; empty if no trigger needs them
     changes: Changes
     leaping: Leaping
-    windows: Windows
+    windows: Bounding
     clock_row: int  # NEXT_REACTION: per channel the internal time left, then per channel a key
     scratch: FloatGrid  # a row per channel, one group wide
 

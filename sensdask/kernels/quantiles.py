@@ -1,4 +1,4 @@
-"""Poisson counts for whole arrays, for paths that NumPy moves in lockstep."""
+"""Poisson counts for whole arrays, for the paths that NumPy moves on a fixed grid."""
 
 import numpy as np
 

@@ -209,7 +209,7 @@ def lower(job: Job, recording: Recording) -> tuple[Lowered, Binder]:
             float(job.times[-1]),
             integrates=False,
         ),
-        windows=lanes.Windows(bounds, longest, _adapts(job), limits[-1:] == [ZERO]),
+        windows=lanes.Bounding(bounds, longest, _adapts(job), limits[-1:] == [ZERO]),
         clock_row=layout["clock"],
         scratch=np.empty((0, 0)),
     )

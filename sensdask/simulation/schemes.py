@@ -15,7 +15,7 @@ from sensdask.symbolic.bounds import bounds
 from sensdask.symbolic.derivative import KINKS, STEPS, derivative
 from sensdask.symbolic.expr import COMPARISONS, ONE, ZERO, Expr, const, symbol, walk
 
-IMPLICIT = "implicit"  # its rates depend on the draws, so it is in lockstep/implicit.py
+IMPLICIT = "implicit"  # its rates depend on the draws, so it is in fixed_grid/implicit.py
 
 _FEW = 10  # firings: a count this close to 0 is critical, and a leap over fewer does not pay
 _SHARE_OF_MARGIN = 0.2  # of the way to a threshold, that one leap may go in mean or in spread

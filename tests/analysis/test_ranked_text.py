@@ -9,7 +9,7 @@ from rich.cells import cell_len
 
 import sensdask as sd
 from sensdask.analysis.ranked_text import format_ranked
-from sensdask.analysis.standings import standings
+from sensdask.analysis.ranking import rankings
 
 DIMS = ("method", "theta", "output", "time")
 
@@ -71,9 +71,9 @@ def test_an_undefined_statistic_is_named():
 
 def test_the_numbers_are_those_of_relative_sensitivity():
     data = results({name: ROWS[name] for name in ("strong", "weak")}, level=(-10.0, 0.5))
-    (standing,), expected = standings(data), sd.relative_sensitivity(data).squeeze()
-    np.testing.assert_allclose(standing.rows.value, expected.relative_sensitivity)
-    np.testing.assert_allclose(standing.rows.noise, expected.stderr)
+    (ranking,), expected = rankings(data), sd.relative_sensitivity(data).squeeze()
+    np.testing.assert_allclose(ranking.rows.value, expected.relative_sensitivity)
+    np.testing.assert_allclose(ranking.rows.noise, expected.stderr)
 
 
 @pytest.mark.parametrize("level", [(0.0, 0.0), (0.1, 0.2), (np.nan, np.nan)])

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import sensdask as sd
+from sensdask.estimators.pilot import Stage
 from sensdask.estimators.registry import ESTIMATORS
 from sensdask.simulation.job import Stopped
 from tests.direct import assert_agrees, job_for, judged, run, run_job
@@ -133,7 +134,7 @@ def test_a_stop_is_heeded(method):
     stop.set()
     job = job_for("birth_death", method, "X", 1, "theta2", **SETTINGS)
     with pytest.raises(Stopped):
-        ESTIMATORS[method].prepare(job, np.random.SeedSequence(1), stop)
+        ESTIMATORS[method].prepare(job, Stage(np.random.SeedSequence(1)), stop)
 
 
 def test_memory_does_not_grow_with_events_or_pairs():

@@ -14,10 +14,10 @@ from scipy.sparse.linalg import expm_multiply
 from scipy.stats import gamma, poisson
 
 import sensdask as sd
-from sensdask.estimators.lockstep import period_edges
+from sensdask.estimators.fixed_grid import period_edges
 from sensdask.estimators.multilevel.forms import GuidedForm, PairsForm, draw
 from sensdask.estimators.multilevel.tuning import problem_of
-from sensdask.simulation.lockstep.grid import TimeGrid
+from sensdask.simulation.fixed_grid.grid import TimeGrid
 from sensdask.stats.moments import Moments
 from sensdask.stats.tally import Tally
 from tests.direct import assert_agrees, job_for, judged, run, run_job

@@ -80,7 +80,7 @@ def digest(stream, client):
 @pytest.mark.parametrize("stream", STREAMS)
 def test_a_stream_changes_only_with_the_sampler_version(stream, client):
     pinned = json.loads(PINNED.read_text())
-    assert SAMPLER_VERSION == pinned["version"]
+    assert pinned["version"] == SAMPLER_VERSION
     assert digest(stream, client) == pinned["digests"][stream]
 
 

@@ -8,9 +8,9 @@ from distributed import Client, get_worker
 from distributed.diagnostics.plugin import SchedulerPlugin
 
 import sensdask as sd
+from sensdask.checks import limits
 from sensdask.execution import cursor, driver
 from sensdask.simulation.job import Stopped
-from sensdask.stats import reliability
 from tests import toys as toy_module
 from tests.toys import assert_same_estimates, thread_cluster, wait_for_stop
 
@@ -69,7 +69,7 @@ def test_many_small_jobs_travel_in_bundles_to_the_same_result(toys, monkeypatch)
         return caught.value.results
 
     toys.before_block, bundled = overflow, set()
-    monkeypatch.setattr(reliability, "FEWEST_EFFECTIVE_TO_STOP", 5)
+    monkeypatch.setattr(limits, "FEWEST_EFFECTIVE_TO_STOP", 5)
     results = sweep()
     assert bundled == {False, True} and set(np.unique(results.samples)) == {0, 100, 200, 300}
     monkeypatch.setattr(

@@ -28,7 +28,7 @@ from sensdask.analysis.cells import (
 )
 from sensdask.analysis.plots import panels
 from sensdask.analysis.plots.drawing import COLOURS, HEIGHT, WIDTH, height_for
-from sensdask.analysis.standings import standings
+from sensdask.analysis.ranking import rankings
 from sensdask.analysis.summaries import NoRelativeScale, relative_errors, relative_sensitivities
 from sensdask.errors import SensdaskWarning, SettingsError
 
@@ -86,7 +86,7 @@ def overview(results: xr.Dataset) -> Figure:
 
 def ranked_outputs(results: xr.Dataset) -> Figure:
     """A panel for each of the first outputs that any parameter affects."""
-    found = standings(results)
+    found = rankings(results)
     found = [each for each in found if not each.is_constant] or found
     outputs, chosen = list(dict.fromkeys(each.labels["output"] for each in found)), []
     for output in outputs[:MOST_RANKED_OUTPUTS]:

@@ -1,7 +1,7 @@
 """Fitting a guide backwards in time, starting from the linearised network's.
 
 In each period, what is left of the output is regressed on features of the state, which gives the
-baseline, and on those features times the period's surprises, which corrects the weights.
+baseline, and on those features times the period's innovations, which corrects the weights.
 """
 
 from dataclasses import dataclass
@@ -103,7 +103,7 @@ class Fit:
             self.score_squares[:, p] = np.mean(scores**2, axis=1)
             remainder = self._rest[live]
             if prior:
-                remainder, directions, sizes, surprises, noise = self._period(
+                remainder, directions, sizes, innovations, noise = self._period(
                     prior, p, live, record
                 )
                 if basis.has_controls:
@@ -112,9 +112,11 @@ class Fit:
                     samples += (by_theta @ scores) * remainder[:, None]
                     # One firing that the pilot never saw must not outweigh all its samples.
                     most = np.ptp(samples, axis=-1)[:, None] / _largest(directions)[..., None]
-                    controls = control_weights(samples, surprises, noise)
+                    controls = control_weights(samples, innovations, noise)
                     self.guide.controls[p, live] = np.clip(controls, -most, most)
-                    later[live] = samples - self.guide.controls[p, live].swapaxes(1, 2) @ surprises
+                    later[live] = (
+                        samples - self.guide.controls[p, live].swapaxes(1, 2) @ innovations
+                    )
             by_time = (live % times == np.arange(times)[:, None]) * self.importance.ravel()[live]
             missed = by_time @ remainder**2
             self.score_variance[:, p] = scores**2 @ missed.T / count
@@ -129,7 +131,7 @@ class Fit:
     def _period(
         self, prior: Prior, p: int, live: NDArray[np.intp], record: Floats
     ) -> tuple[Floats, Floats, Floats, Floats, Floats]:
-        """For the `live` cells: the remainder; each direction, its size, surprise and noise."""
+        """For the `live` cells: the remainder; each direction, its size, innovation and noise."""
         counting, guide, m = self._counting, self.guide, self._basis.coordinates
         initial, widest = counting.columns.initial, self._widest[live, None]
         starts = (
@@ -146,11 +148,15 @@ class Fit:
             axes, curvature = _axes(prior.adjoint[p, live], prior.hessian[p, live], spread, m)
         linear = np.clip(prior.weights[p, live], -widest, widest)
         directions = np.concatenate([linear[:, None], axes[:, 1:] @ prior.changes.T], axis=1)
-        along, surprises, noise = axes @ offsets, directions @ by_channel, directions**2 @ integrals
+        along, innovations, noise = (
+            axes @ offsets,
+            directions @ by_channel,
+            directions**2 @ integrals,
+        )
         features = features_of(along[:, 1:], self._basis.degree)
         rest = self._rest[live] - prior.fixed[live] @ by_channel
         baseline, coefficients, unexplained, overfitted = regress(
-            rest, along[:, 0], features, surprises, noise, curvature, self._basis.degree
+            rest, along[:, 0], features, innovations, noise, curvature, self._basis.degree
         )
 
         # The baseline's linear part goes into its axis, where it holds beyond the pilot's range.
@@ -160,14 +166,14 @@ class Fit:
         values = np.concatenate([along[:, 1:], coefficients @ features], axis=1)
         ranges = np.stack([values.min(axis=-1), values.max(axis=-1)], axis=-1)
         bends = coefficients[:, 1:, m + 1 :] @ features[:, m + 1 :]
-        reach = _reach(values[:, m + 1 :], bends, surprises)
+        reach = _reach(values[:, m + 1 :], bends, innovations)
         ranges += (reach[:, None] * values.std(axis=-1))[..., None] * [-1, 1]
         most = (widest / _largest(directions))[..., None]
         ranges[:, m + 1 :] = np.clip(ranges[:, m + 1 :], -most, most)
         sizes = np.clip(values[:, m + 1 :], ranges[:, m + 1 :, :1], ranges[:, m + 1 :, 1:])
 
         # Where few paths still move, neither the prior nor the fit may hold for the next one.
-        explained = np.einsum("cin,cin->cn", sizes, surprises)
+        explained = np.einsum("cin,cin->cn", sizes, innovations)
         share = borne_out(unexplained, explained, explained - overfitted[1])[:, None]
         remainder = unexplained + overfitted[0] - share * (explained - overfitted[1])
         self._rest[live] = rest - share * explained
@@ -180,17 +186,17 @@ class Fit:
         guide.ranges[p, live, -1] = farthest * [-1, 1]
         guide.coefficients[p, live] = coefficients
         guide.weights[p, live] = np.concatenate([prior.fixed[live, None], directions], axis=1)
-        return remainder, directions, sizes, surprises, noise
+        return remainder, directions, sizes, innovations, noise
 
 
-def _reach(sizes: Floats, bends: Floats, surprises: Floats) -> Floats:
+def _reach(sizes: Floats, bends: Floats, innovations: Floats) -> Floats:
     """By cell: how far the fit is followed past the pilot's range, in standard deviations.
 
     Some samples always lie outside it, and a guide that gave up on those would leave them a heavy
     tail. But only weights that are straight within the range can be trusted to go on.
     """
     moves = sizes - sizes.mean(axis=-1, keepdims=True)
-    whole, bent = (np.sum(np.sum(x * surprises, axis=1) ** 2, axis=-1) for x in (moves, bends))
+    whole, bent = (np.sum(np.sum(x * innovations, axis=1) ** 2, axis=-1) for x in (moves, bends))
     return _FARTHEST * (1 - np.minimum(bent, _TOO_BENT * whole) / (_TOO_BENT * whole + 1e-300))
 
 

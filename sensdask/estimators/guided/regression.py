@@ -31,15 +31,15 @@ def regress(
     rest: Floats,
     linear: Floats,
     features: Floats,
-    surprises: Floats,
+    innovations: Floats,
     noise: Floats,
     curvature: Floats,
     degree: int,
 ) -> tuple[Floats, Floats, Floats, Floats]:
     """The baseline's coefficients and each direction's. Then by path: `rest` less the baseline,
-    and how much the baseline and the weighted surprises would fall if the fit left that path out.
+    and how much the baseline and the weighted innovations would fall if the fit left that path out.
 
-    The baseline's first is that of `linear`. A surprise is scaled by the `noise` that its rates
+    The baseline's first is that of `linear`. An innovation is scaled by the `noise` that its rates
     predict, so that a direction in which the pilot happened to see no firing gets no weight.
     """
     (cells, size, count), m = features.shape, curvature.shape[-1]
@@ -47,9 +47,9 @@ def regress(
     slopes, first = curvature @ features[:, 1 : 1 + m], size + 2
     columns = np.empty((cells, first + len(feature), count))
     columns[:, 0], columns[:, 1 : size + 1] = linear, features
-    columns[:, size + 1] = np.einsum("cin,cin->cn", slopes, surprises[:, 1:])
+    columns[:, size + 1] = np.einsum("cin,cin->cn", slopes, innovations[:, 1:])
     for n, (i, j) in enumerate(zip(direction, feature, strict=True), first):
-        np.multiply(surprises[:, i], features[:, j], out=columns[:, n])
+        np.multiply(innovations[:, i], features[:, j], out=columns[:, n])
     gram, pull = columns @ columns.swapaxes(1, 2), (columns @ rest[..., None])[..., 0]
     predicted = np.zeros_like(pull)
     predicted[:, size + 1] = np.einsum("cin,cin,cin->c", slopes, slopes, noise[:, 1:])
@@ -116,16 +116,16 @@ def borne_out(target: Floats, fitted: Floats, left_out: Floats) -> Floats:
     return np.minimum(product / square, 1.0) * (1 - np.minimum(by_chance, 1.0))
 
 
-def control_weights(samples: Floats, surprises: Floats, noise: Floats) -> Floats:
-    """By (cell, direction, theta): the samples' regression on the surprises, less its own noise."""
+def control_weights(samples: Floats, innovations: Floats, noise: Floats) -> Floats:
+    """By (cell, direction, theta): the samples' regression on the innovations, less its noise."""
     samples = samples - samples.mean(axis=-1, keepdims=True)
-    gram = surprises @ surprises.swapaxes(1, 2)
+    gram = innovations @ innovations.swapaxes(1, 2)
     diagonal = np.arange(gram.shape[-1])
     squares = np.maximum(gram[:, diagonal, diagonal], noise.sum(axis=-1))
     gram[:, diagonal, diagonal] = 1.001 * squares + 1e-200
-    inverse, pull = np.linalg.inv(gram), surprises @ samples.swapaxes(1, 2)
+    inverse, pull = np.linalg.inv(gram), innovations @ samples.swapaxes(1, 2)
     weights = inverse @ pull
-    leverage = np.sum(inverse @ surprises * surprises, axis=1, keepdims=True)
+    leverage = np.sum(inverse @ innovations * innovations, axis=1, keepdims=True)
     by_chance = leverage @ np.square(samples, out=samples).swapaxes(1, 2)
     explained = np.sum(weights * pull, axis=1, keepdims=True)
     return weights * (1 - np.minimum(2 * by_chance, explained) / (explained + 1e-300))

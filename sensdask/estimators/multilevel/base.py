@@ -9,9 +9,9 @@ from numpy.random import Generator
 from sensdask.errors import SimulationError
 from sensdask.estimators.multilevel.coupling import leap_alone, run_alone
 from sensdask.estimators.multilevel.resolution import Resolution
-from sensdask.simulation.lockstep.bundle import Bundle, Starts
-from sensdask.simulation.lockstep.chain import Chain
-from sensdask.simulation.lockstep.grid import TimeGrid
+from sensdask.simulation.fixed_grid.bundle import Bundle, PlannedPairs
+from sensdask.simulation.fixed_grid.chain import Chain
+from sensdask.simulation.fixed_grid.grid import TimeGrid
 from sensdask.stats.moments import Floats
 from sensdask.symbolic.derivative import KINKS, STEPS
 from sensdask.symbolic.expr import walk
@@ -52,7 +52,7 @@ def coarsest_level(chain: Chain, rng: Generator, stop: Event) -> Base:
             )
     if coarsest:
         grid = grid.halved(coarsest)
-        firings = run_alone(Bundle(chain, grid, Starts.none(_PATHS)), rng, stop).firings
+        firings = run_alone(Bundle(chain, grid, PlannedPairs.none(_PATHS)), rng, stop).firings
     steps = any(node.op in (*STEPS, *KINKS) for node in walk(*resolution.formulas))
     return Base(grid, firings, steps or coarsest > 0)
 
@@ -62,7 +62,7 @@ def _stable_grid(chain: Chain, rng: Generator, stop: Event) -> tuple[TimeGrid, F
     times, steps = chain.job.times, _FEWEST_STEPS
     while True:
         grid = TimeGrid.of(chain.stops, times[-1] / steps, times)
-        paths = Bundle(chain, grid, Starts.none(_PATHS))
+        paths = Bundle(chain, grid, PlannedPairs.none(_PATHS))
         for step in range(grid.steps):
             if step % -(-grid.steps // _JUDGED_STEPS) == 0:
                 time = grid.begins[step]

@@ -8,8 +8,8 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from sensdask.kernels.quantiles import poisson_quantiles
+from sensdask.simulation.fixed_grid.bundle import Bundle
 from sensdask.simulation.job import Stopped
-from sensdask.simulation.lockstep.bundle import Bundle
 from sensdask.stats.moments import Floats
 
 

@@ -12,10 +12,10 @@ from numpy.random import Generator
 
 from sensdask.checks.thresholds import CHANCES, Approach, conditions_of, state_read
 from sensdask.checks.unseen import THRESHOLD, Unseen
-from sensdask.estimators.lockstep import Problem
+from sensdask.estimators.fixed_grid import Problem
 from sensdask.estimators.multilevel.coupling import run_alone
-from sensdask.simulation.lockstep.bundle import Bundle
-from sensdask.simulation.lockstep.grid import TimeGrid
+from sensdask.simulation.fixed_grid.bundle import Bundle
+from sensdask.simulation.fixed_grid.grid import TimeGrid
 from sensdask.stats.moments import Floats
 from sensdask.symbolic.algebra import evaluate, sub
 from sensdask.symbolic.expr import symbol
@@ -26,7 +26,7 @@ _PATHS, _PAIRS = 256, 4
 def unseen_crossings(
     problem: Problem,
     grid: TimeGrid,
-    mass: Floats,
+    density: Floats,
     pairs: int,
     share: float,
     rng: Generator,
@@ -42,7 +42,7 @@ def unseen_crossings(
     names = state_read(job, conditions)
     read = {name: symbol(name) for name in names}
     chain = chain.recording(replace(job, outputs=read), list(read.values()))
-    starts = problem.starts(grid, mass, _PATHS, _PAIRS, rng)
+    starts = problem.starts(grid, density, _PATHS, _PAIRS, rng)
     bundle = run_alone(Bundle(chain, grid.halved(1), starts, 1), rng, stop)
     state = dict(zip(names, bundle.outputs, strict=True))
     first = bundle.outputs[..., bundle.main_of]

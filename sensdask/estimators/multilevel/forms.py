@@ -5,11 +5,11 @@ from threading import Event
 import numpy as np
 from numpy.random import Generator
 
-from sensdask.estimators.lockstep import Problem
+from sensdask.estimators.fixed_grid import Problem
+from sensdask.estimators.multilevel.adjoint import GuidedBundle, adjoint_of
 from sensdask.estimators.multilevel.coupling import Drawn, Form, run_alone, run_coupled
-from sensdask.estimators.multilevel.guide import GuidedBundle, guide_for
-from sensdask.simulation.lockstep.bundle import Bundle
-from sensdask.simulation.lockstep.grid import TimeGrid
+from sensdask.simulation.fixed_grid.bundle import Bundle
+from sensdask.simulation.fixed_grid.grid import TimeGrid
 from sensdask.stats.moments import Floats
 
 _FEWEST_PAIRS, _MOST_PAIRS = 6, 32
@@ -22,13 +22,13 @@ def _column_work(problem: Problem) -> float:
 class PairsForm:
     name = "ipa"
 
-    def __init__(self, problem: Problem, grid: TimeGrid, mass: Floats) -> None:
-        self._problem, self._grid, self._mass = problem, grid, mass
-        self.pairs = int(np.clip(2 * mass.any(axis=1).sum(), _FEWEST_PAIRS, _MOST_PAIRS))
+    def __init__(self, problem: Problem, grid: TimeGrid, density: Floats) -> None:
+        self._problem, self._grid, self._density = problem, grid, density
+        self.pairs = int(np.clip(2 * density.any(axis=1).sum(), _FEWEST_PAIRS, _MOST_PAIRS))
         self.step_work = (1 + 1.5 * self.pairs) * _column_work(problem)
 
     def begin(self, levels: list[int], samples: int, rng: Generator) -> list[Bundle]:
-        starts = self._problem.starts(self._grid, self._mass, samples, self.pairs, rng)
+        starts = self._problem.starts(self._grid, self._density, samples, self.pairs, rng)
         return [
             Bundle(self._problem.chain, self._grid.halved(n), starts, n, 1 << n - min(levels))
             for n in levels
@@ -46,7 +46,7 @@ class GuidedForm:
         )
 
     def begin(self, levels: list[int], samples: int, rng: Generator) -> list[Bundle]:
-        guides = (guide_for(self._chain, tuple(self._grid.counts << n)) for n in levels)
+        guides = (adjoint_of(self._chain, tuple(self._grid.counts << n)) for n in levels)
         return [GuidedBundle(guide, samples) for guide in guides]
 
 

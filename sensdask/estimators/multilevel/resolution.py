@@ -13,11 +13,11 @@ from numpy.random import Generator
 from numpy.typing import NDArray
 
 from sensdask.estimators.multilevel.coupling import run_coupled
-from sensdask.simulation.lockstep.bundle import Bundle, Starts
-from sensdask.simulation.lockstep.chain import Chain
-from sensdask.simulation.lockstep.grid import TimeGrid
-from sensdask.simulation.lockstep.limits import random_state
-from sensdask.simulation.lockstep.linearity import Upstream, is_affine
+from sensdask.simulation.fixed_grid.bundle import Bundle, PlannedPairs
+from sensdask.simulation.fixed_grid.chain import Chain
+from sensdask.simulation.fixed_grid.grid import TimeGrid
+from sensdask.simulation.fixed_grid.limits import random_state
+from sensdask.simulation.fixed_grid.linearity import Upstream, is_affine
 from sensdask.stats.moments import Floats
 from sensdask.symbolic.algebra import apply, evaluate, sub
 from sensdask.symbolic.expr import COMPARISONS, Expr, symbol, walk
@@ -35,7 +35,7 @@ class _Watched(Bundle):
     """Keeps the states after some steps: before any event, and at observations after it too."""
 
     def __init__(self, chain: Chain, grid: TimeGrid, paths: int, steps: set[int]) -> None:
-        super().__init__(chain, grid, Starts.none(paths))
+        super().__init__(chain, grid, PlannedPairs.none(paths))
         self._steps = steps
         self.landed: list[Floats] = []
         self.observed: list[Floats] = []

@@ -18,8 +18,8 @@ from sensdask.estimators.multilevel.forms import GuidedForm, PairsForm, draw
 from sensdask.estimators.multilevel.tuning import problem_of, tune
 from sensdask.estimators.pilot import Block, Pilot, Stage, Tuning
 from sensdask.estimators.samples import lacking
+from sensdask.simulation.fixed_grid.grid import TimeGrid
 from sensdask.simulation.job import Job
-from sensdask.simulation.lockstep.grid import TimeGrid
 from sensdask.stats.moments import Moments
 from sensdask.stats.tally import Tally
 
@@ -38,7 +38,7 @@ def sample(job: Job, tuning: Tuning, block: Block, stop: Event) -> Tally:
     form: Form = (
         GuidedForm(problem, grid)
         if arrays["is_guided"]
-        else PairsForm(problem, grid, arrays["mass"])
+        else PairsForm(problem, grid, arrays["density"])
     )
     rungs = np.searchsorted(shares.cumsum()[:-1], rng.random(block.samples))
     centres = (arrays["weights"] * means).sum(axis=1)[..., None]
@@ -49,8 +49,8 @@ def sample(job: Job, tuning: Tuning, block: Block, stop: Event) -> Tally:
         level = int(arrays["levels"][rung])
         with one_thread():
             drawn = draw(problem, form, [level, level - 1][: 1 + bool(rung)], count, rng, stop)
-        surprise = (drawn.fine - drawn.coarse - means[rung, ..., None]) / shares[rung]
-        value, bias = centres + arrays["weights"][:, rung, ..., None] * surprise
+        deviation = (drawn.fine - drawn.coarse - means[rung, ..., None]) / shares[rung]
+        value, bias = centres + arrays["weights"][:, rung, ..., None] * deviation
         evidence = drawn.evidence.sum(axis=-1) * (arrays["bearers"] == rung)
         moments = {
             "sensitivity": Moments.of(value[:-1]),

@@ -15,18 +15,18 @@ from numpy.random import default_rng
 
 from sensdask.checks.unseen import Diagnostics
 from sensdask.errors import SimulationError, ThetaError
-from sensdask.estimators.lockstep import Problem, placement, unseen_by_leaps
+from sensdask.estimators.fixed_grid import Problem, placement, unseen_by_leaps
+from sensdask.estimators.multilevel.adjoint import exact_cells, may_guide
 from sensdask.estimators.multilevel.base import MOST_LEAPS, Base, coarsest_level
 from sensdask.estimators.multilevel.coupling import Form, run_alone
 from sensdask.estimators.multilevel.crossings import unseen_crossings
 from sensdask.estimators.multilevel.forms import GuidedForm, PairsForm, draw
-from sensdask.estimators.multilevel.guide import exact_cells, may_guide
 from sensdask.estimators.multilevel.ladder import Ladder, Rung
 from sensdask.estimators.pilot import Pilot, Schedule, Stage, Tuning
 from sensdask.estimators.settings import SETTINGS
+from sensdask.simulation.fixed_grid.bundle import Bundle, PlannedPairs
+from sensdask.simulation.fixed_grid.chain import Chain
 from sensdask.simulation.job import JOBS_CACHED, Job
-from sensdask.simulation.lockstep.bundle import Bundle, Starts
-from sensdask.simulation.lockstep.chain import Chain
 
 _FIRST_STAGE, _GROWTH = 4096, 4  # in samples
 _FEWEST_IN_BLOCK, _BLOCK_WORK, _BLOCK_VALUES = 1024, 1e9, 2**22
@@ -50,7 +50,7 @@ def tune(problem: Problem, stage: Stage, stop: Event) -> Pilot:
     base = coarsest_level(chain, rng, stop)
     grid, firings = base.grid, base.firings
 
-    def walk(chain: Chain, starts: Starts) -> Bundle:
+    def walk(chain: Chain, starts: PlannedPairs) -> Bundle:
         return run_alone(Bundle(chain, grid.halved(1), starts, 1), rng, stop)
 
     def measure(form: Form, level: int) -> Rung:
@@ -58,8 +58,8 @@ def tune(problem: Problem, stage: Stage, stop: Event) -> Pilot:
         samples = max(int(paths), _FEWEST_IN_PILOT)
         return Rung.of(draw(problem, form, [level, level - 1], samples, rng, stop))
 
-    mass = placement(problem, grid, partial(walk, chain), rng)
-    forms: list[Form] = [PairsForm(problem, grid, mass)]
+    density = placement(problem, grid, partial(walk, chain), rng)
+    forms: list[Form] = [PairsForm(problem, grid, density)]
     forms += [GuidedForm(problem, grid)] if may_guide(problem, firings) else []
     form, second = _cheapest({form: measure(form, 2) for form in forms})
     samples = stage.samples(_FIRST_STAGE, _GROWTH)
@@ -84,11 +84,11 @@ def tune(problem: Problem, stage: Stage, stop: Event) -> Pilot:
         "weights": np.array([ladder.weights, ladder.bias_weights]),
         "bearers": ladder.bearers[:-1].astype(float),
         "least_bias": ladder.least_bias,
-        "mass": mass,
+        "density": density,
         "is_guided": np.array(float(isinstance(form, GuidedForm))),
     }
     unseen = unseen_by_leaps(problem, grid, firings, walk, rng, stop)
-    unseen += unseen_crossings(problem, grid, mass, form.pairs, ladder.shares[1], rng, stop)
+    unseen += unseen_crossings(problem, grid, density, form.pairs, ladder.shares[1], rng, stop)
     certain = problem.outputs.certain | (exact_cells(problem) if arrays["is_guided"] else False)
     diagnostics = Diagnostics(certain, unseen, (form.name,) * len(job.thetas))
     schedule = Schedule(size).ending(stage, samples, stage.number + 1)

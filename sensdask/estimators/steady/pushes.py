@@ -61,7 +61,7 @@ class Pusher:
     def scatter(
         self, states: States, origins: States, length: float | None, seed: SeedSequence
     ) -> None:
-        """Put paths that took rare routes from `origins` in the place of some of the `states`.
+        """Put paths that took rare reactions from `origins` in the place of some of the `states`.
 
         Without a `length`, the channels' own rates are off.
         """

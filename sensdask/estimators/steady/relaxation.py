@@ -46,16 +46,16 @@ class Relaxation(NamedTuple):
 def find_relaxation(job: Job, seed: SeedSequence, stop: Event) -> Relaxation:
     """Of outputs that are formulas of the state. It holds for slightly other thetas too."""
     job, dynamics = with_accumulators(job), Dynamics(job.network)
-    found = [_Pilot(job, None, stop).relaxation(seed)]
+    found = [_Search(job, None, stop).relaxation(seed)]
     if job.added:
-        found.append(_Pilot(job.with_one_more(), None, stop).relaxation(seed))
+        found.append(_Search(job.with_one_more(), None, stop).relaxation(seed))
     for theta in job.thetas:
         if not all(is_flat_where_zero(theta, k, dynamics) for k in dynamics.slopes(theta, True)):
-            found.append(_Pilot(job, theta, stop).relaxation(seed))
+            found.append(_Search(job, theta, stop).relaxation(seed))
     return Relaxation(*np.max(found, axis=0).tolist())
 
 
-class _Pilot:
+class _Search:
     """With a `theta`, pushes also fire the channels that it switches on, as from a rate of 0."""
 
     def __init__(self, job: Job, theta: str | None, stop: Event) -> None:
@@ -69,7 +69,7 @@ class _Pilot:
         self._channels = np.array([not each.keys().isdisjoint(self._names) for each in changes])
 
     def _origins(self, pusher: Pusher, seed: SeedSequence) -> States:
-        """Just after the last instant, with some paths sent along rare routes."""
+        """Just after the last instant, with some paths sent through rare reactions."""
         early = replace(self._early, times=(self._start * (1 + 1e-9) + 1e-200,))
         origins = Track.of(early, {}, np.array(early.times), _PATHS, seed, self._stop).at(-1)
         pusher.scatter(origins, origins, None, substream(seed, 2))

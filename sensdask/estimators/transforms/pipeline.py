@@ -10,14 +10,20 @@ from sensdask.estimators.estimator import Estimator
 from sensdask.estimators.pilot import Arrays, Block, Pilot, Stage, Tuning
 from sensdask.estimators.transforms.accumulators import Accumulators
 from sensdask.estimators.transforms.means import Means
-from sensdask.estimators.transforms.steady import LateInstant, Window
+from sensdask.estimators.transforms.steady import AveragingWindow, LateInstant
 from sensdask.estimators.transforms.time_zero import LaterTimes, of_no_times
 from sensdask.estimators.transforms.transform import Transform
 from sensdask.simulation.job import JOBS_CACHED, Job
 from sensdask.stats.tally import Tally
 
 # In this order. Each sees what those before it have made of the job.
-TRANSFORMS: tuple[type[Transform], ...] = LateInstant, Means, Window, Accumulators, LaterTimes
+TRANSFORMS: tuple[type[Transform], ...] = (
+    LateInstant,
+    Means,
+    AveragingWindow,
+    Accumulators,
+    LaterTimes,
+)
 
 
 @lru_cache(JOBS_CACHED)

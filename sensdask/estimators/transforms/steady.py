@@ -50,7 +50,7 @@ class LateInstant(Transform):
         return replace(job, outputs=outputs, times=(settled + 4.0 * time,))
 
 
-class Window(Transform):
+class AveragingWindow(Transform):
     """Each of those outputs, averaged over the window."""
 
     @staticmethod

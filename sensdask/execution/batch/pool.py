@@ -37,7 +37,7 @@ class Jobs(Protocol):
 
 
 @dataclass
-class _Job:
+class _BatchJob:
     id: str
     listed: Listed
     submitted_at: float
@@ -63,7 +63,7 @@ class JobPool:
         self.error: ClusterError | None = None
         self._jobs, self._limit, self._say = jobs, limit, say
         self._busy_jobs, self._retire = busy_jobs, retire
-        self._held: dict[str, _Job] = {}
+        self._held: dict[str, _BatchJob] = {}
         self._connected: set[str] = set()
         self._ever_connected = False
         self._target = 1
@@ -145,7 +145,7 @@ class JobPool:
         except ClusterError as refusal:
             self._refused(refusal, now)
             return
-        self._held[name] = _Job(job_id, Listed(running=False), now)
+        self._held[name] = _BatchJob(job_id, Listed(running=False), now)
         self._submitted += 1
         self._refused_since = None
         self._changed_at, self._look_at = now, min(self._look_at, now + SHORTEST_PAUSE)

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from sensdask.estimators import registry
-from sensdask.estimators.guided import tuning as pilot
+from sensdask.estimators.guided import tuning
 from sensdask.estimators.guided.regression import borne_out
 from sensdask.estimators.pilot import Block, Stage
 from tests import master_equation
@@ -65,8 +65,8 @@ def test_a_guide_that_fails_its_trial_is_dropped_only_where_it_fails(monkeypatch
         training.fit.guide.controls[:, 1, :, 1] += 1e3  # the second, for g alone
         return training
 
-    train = pilot.train
-    monkeypatch.setattr(pilot, "train", spoiled)
+    train = tuning.train
+    monkeypatch.setattr(tuning, "train", spoiled)
     asked = ["X", "2*X"], 1, ["k", "g"]
     model, decay = "=> X; k\n X => ; g*X\n X = 0; k = 10; g = 1", np.exp(-1)
     job, plain = job_for(model, "guided", *asked), run(model, "cgt", *asked, samples=20_000)

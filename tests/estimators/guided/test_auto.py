@@ -4,7 +4,6 @@ from threading import Event
 
 import numpy as np
 import pytest
-from sensdask.stats.reliability import FEWEST_SPARSE_NONZERO
 
 from sensdask.estimators.pilot import Block, Stage, Tuning
 from sensdask.estimators.registry import ESTIMATORS
@@ -96,9 +95,8 @@ def test_pairs_on_one_channel_do_not_vouch_for_another(second_rate):
     job = job_for(model, "auto", ["Y + W", "Y", "X + Y"], 1, "k")
     runs = [run_job(job, 2000, seed) for seed in range(10)]
     for pilot, tally in runs:
-        assert not judged(pilot, tally).reliable[0, 0]
         # X cannot reach Y, and X + Y moves often.
-        assert np.all(tally.sensitivity.nonzero[0, 1:] >= FEWEST_SPARSE_NONZERO)
+        assert judged(pilot, tally).failed_check.ravel().tolist() == ["output seldom moves", "", ""]
     total = sum((tally for _, tally in runs[1:]), runs[0][1]).sensitivity
     assert np.all(np.abs(total.mean[0, 1:, 0] - [1, 2]) <= 4 * total.stderr[0, 1:, 0] + 1e-9)
 

@@ -74,7 +74,7 @@ def test_the_share_of_time_above_a_threshold(method, sweep):
 @pytest.mark.parametrize("method", ["auto", "eipa"])
 @pytest.mark.parametrize("law", ["k", "k*(1 + 1e-9*sin(time))"], ids=["exact", "thinned"])
 def test_a_pair_starts_with_the_integral_up_to_its_start(law, method, sweep):
-    """The integral of 1 + X has the mean 1 + k/2 and the variance k/3. At k = 0 pairs must serve."""
+    """The integral of 1 + X has the mean 1 + k/2 and the variance k/3. At k = 0 pairs serve."""
     outputs = ["time_average(1 + X)^2", "X*time_average(1 + X)"]
     settings = {"methods": method, "outputs": outputs, "times": 1, "values": {"k": [0, 1]}}
     results = sweep(f"=> X; {law}\n X = 0; k = 1", **settings).transpose("k_value", "output")

@@ -15,9 +15,9 @@ from sensdask.model.network import LARGEST_COUNT
 from sensdask.model.structure import initial_state
 from sensdask.simulation.engine import Recording
 from sensdask.simulation.faults import Scene, raise_fault
+from sensdask.simulation.fixed_grid.inputs import inputs_of, resolving
+from sensdask.simulation.fixed_grid.limits import check_network
 from sensdask.simulation.job import Job
-from sensdask.simulation.lockstep.inputs import inputs_of, resolving
-from sensdask.simulation.lockstep.limits import check_network
 from sensdask.simulation.outputs import Entry
 from sensdask.simulation.template import dynamics_of
 from sensdask.stats.moments import Floats

@@ -3,7 +3,7 @@
 from collections.abc import Set
 
 from sensdask.model.dynamics import Dynamics
-from sensdask.simulation.lockstep.limits import random_state
+from sensdask.simulation.fixed_grid.limits import random_state
 from sensdask.symbolic.derivative import KINKS, STEPS, derivative
 from sensdask.symbolic.expr import Expr, walk
 

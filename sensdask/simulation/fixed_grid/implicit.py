@@ -10,9 +10,9 @@ import numpy as np
 
 from sensdask.errors import SimulationError
 from sensdask.kernels.quantiles import poisson_quantiles
+from sensdask.simulation.fixed_grid.bundle import Bundle
+from sensdask.simulation.fixed_grid.chain import Chain, Gradients
 from sensdask.simulation.job import Stopped
-from sensdask.simulation.lockstep.bundle import Bundle
-from sensdask.simulation.lockstep.chain import Chain, Gradients
 from sensdask.stats.moments import Floats
 
 _MOST_ITERATIONS = 60  # from far off, Newton's method only halves the error of a quadratic

@@ -1,6 +1,6 @@
 """The guided identity for a chain of Euler leaps, which needs no pairs. For large counts.
 
-In leap n a channel fires N times with mean λτ. Its surprise is M = N - λτ, and the score is
+In leap n a channel fires N times with mean λτ. Its innovation is M = N - λτ, and the score is
 dZ = Σₖ (∂λₖ/λₖ) Mₖ. Let v_n be linear in the counts, with v = f at the end, and let w be the change
 in it from one firing. Whatever v is, the sensitivity is the mean of
 
@@ -16,13 +16,13 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from sensdask.estimators.lockstep import Problem
+from sensdask.estimators.fixed_grid import Problem
 from sensdask.model.likelihood import is_flat_where_zero
-from sensdask.simulation.lockstep.bundle import Bundle, Starts
-from sensdask.simulation.lockstep.chain import Chain, Gradients
-from sensdask.simulation.lockstep.grid import TimeGrid
-from sensdask.simulation.lockstep.limits import random_state
-from sensdask.simulation.lockstep.linearity import Upstream
+from sensdask.simulation.fixed_grid.bundle import Bundle, PlannedPairs
+from sensdask.simulation.fixed_grid.chain import Chain, Gradients
+from sensdask.simulation.fixed_grid.grid import TimeGrid
+from sensdask.simulation.fixed_grid.limits import random_state
+from sensdask.simulation.fixed_grid.linearity import Upstream
 from sensdask.stats.moments import Floats
 from sensdask.symbolic.derivative import KINKS, STEPS
 from sensdask.symbolic.expr import walk
@@ -70,7 +70,7 @@ def exact_cells(problem: Problem) -> NDArray[np.bool_]:
 
 
 @dataclass(frozen=True)
-class Guide:
+class Adjoint:
     chain: Chain
     grid: TimeGrid
     centres: Floats  # (step, species, 1): the counts after each step, before any event
@@ -80,7 +80,7 @@ class Guide:
 
 
 @lru_cache(16)
-def guide_for(chain: Chain, counts: tuple[int, ...]) -> Guide:
+def adjoint_of(chain: Chain, counts: tuple[int, ...]) -> Adjoint:
     """For the grid with those counts of steps."""
     job, size = chain.job, chain.species
     grid = TimeGrid(chain.stops, np.array(counts), job.times)
@@ -108,7 +108,7 @@ def guide_for(chain: Chain, counts: tuple[int, ...]) -> Guide:
         jacobian = chain.jacobians(states[:, step, None], grid.begins[step])[0]
         adjoint = adjoint + grid.spans[step] * adjoint @ jacobian
     linear = np.array([Upstream(chain.dynamics, f).is_linear for f in job.outputs.values()])
-    return Guide(chain, grid, centres, np.nan_to_num(outputs), np.array(adjoints[::-1]), linear)
+    return Adjoint(chain, grid, centres, np.nan_to_num(outputs), np.array(adjoints[::-1]), linear)
 
 
 def _through_events(chain: Chain, state: Floats, time: float) -> Floats:
@@ -128,8 +128,8 @@ def _through_events(chain: Chain, state: Floats, time: float) -> Floats:
 class GuidedBundle(Bundle):
     """Main paths alone, which add up the identity's terms as they go."""
 
-    def __init__(self, guide: Guide, samples: int) -> None:
-        super().__init__(guide.chain, guide.grid, Starts.none(samples))
+    def __init__(self, guide: Adjoint, samples: int) -> None:
+        super().__init__(guide.chain, guide.grid, PlannedPairs.none(samples))
         thetas, cells = len(guide.chain.job.thetas), guide.adjoints.shape[1]
         self._guide, self._score = guide, np.zeros((thetas, 1, samples))
         self._value, self._terms = np.zeros((cells, samples)), np.zeros((thetas, cells, samples))
@@ -139,8 +139,8 @@ class GuidedBundle(Bundle):
     def leap(self, step: int, counts: Floats) -> None:
         chain, guide, span = self.chain, self._guide, self.grid.spans[step]
         slopes = chain.slopes(self.state, self.grid.begins[step])
-        surprise = counts - span * self.rates
-        relative = surprise / np.maximum(self.rates, 1e-300)
+        innovation = counts - span * self.rates
+        relative = innovation / np.maximum(self.rates, 1e-300)
         weights = guide.adjoints[step] @ chain.changes
         self._score += (slopes * relative).sum(axis=1, keepdims=True)
         self._terms += span * weights @ slopes
@@ -156,7 +156,7 @@ class GuidedBundle(Bundle):
             size[ended] += np.abs(guide.outputs[:, slot])
             carried = value.copy()
             carried[ended] = 0.0
-        bracket = value - self._value - weights @ surprise
+        bracket = value - self._value - weights @ innovation
         departs = np.abs(bracket) > _ROUNDING * (size + self._size)
         self._terms += self._score * (bracket * departs)
         self._departed |= departs

@@ -11,14 +11,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from sensdask.simulation.faults import check_outputs
-from sensdask.simulation.lockstep.chain import Chain
-from sensdask.simulation.lockstep.grid import TimeGrid
+from sensdask.simulation.fixed_grid.chain import Chain
+from sensdask.simulation.fixed_grid.grid import TimeGrid
 from sensdask.stats.moments import Floats
 from sensdask.symbolic.tape import IntList
 
 
 @dataclass(frozen=True)
-class Starts:
+class PlannedPairs:
     """Of pairs, in order of time. They are drawn before the paths, so two grids can share them."""
 
     samples: int
@@ -30,15 +30,15 @@ class Starts:
 
     @classmethod
     def drawn(
-        cls, mass: Floats, edges: Floats, samples: int, pairs: int, rng: np.random.Generator
+        cls, density: Floats, edges: Floats, samples: int, pairs: int, rng: np.random.Generator
     ) -> Self:
-        """Stratified over `mass`, by (channel, period). The periods' `edges` are positions."""
-        pairs = pairs if mass.any() else 0
-        bins = np.flatnonzero(mass)
-        shares = mass.ravel()[bins] / (mass.sum() or 1.0)
+        """Stratified over `density`, by (channel, period). The periods' `edges` are positions."""
+        pairs = pairs if density.any() else 0
+        bins = np.flatnonzero(density)
+        shares = density.ravel()[bins] / (density.sum() or 1.0)
         quantiles = (np.arange(pairs) + rng.random((samples, pairs))).ravel() / max(pairs, 1)
         chosen = np.searchsorted(shares.cumsum()[:-1], quantiles, "right")
-        channel, period = np.divmod(bins[chosen], mass.shape[1])
+        channel, period = np.divmod(bins[chosen], density.shape[1])
         length = np.diff(edges)[period]
         position = edges[period] + (1 - 1e-9) * length * rng.random(len(period))
         order, weight = np.argsort(position, kind="stable"), length / (shares[chosen] * pairs)
@@ -64,7 +64,7 @@ class Bundle:
     """
 
     def __init__(
-        self, chain: Chain, grid: TimeGrid, starts: Starts, level: int = 0, stride: int = 1
+        self, chain: Chain, grid: TimeGrid, starts: PlannedPairs, level: int = 0, stride: int = 1
     ) -> None:
         self.chain, self.grid, self.starts = chain, grid, starts
         job, samples, pairs = chain.job, starts.samples, len(starts.number)

@@ -16,7 +16,7 @@ CLEAR = 3.0
 
 
 @dataclass(frozen=True)
-class Standing:
+class Ranking:
     """One output at one time, by one method.
 
     `rows` has a row per theta, by falling size. `value` is the relative sensitivity, or if not
@@ -59,7 +59,7 @@ class Standing:
         return float(noise.max() / max(value.abs().max(), noise.max()))
 
 
-def standings(results: xr.Dataset) -> list[Standing]:
+def rankings(results: xr.Dataset) -> list[Ranking]:
     """Those that have any estimate. A store's grid may have corners that no run asked for."""
     require(results, "sensitivity", "stderr", "theta")
     cells, labels = distinct_cells(results), labels_of(results)
@@ -74,14 +74,15 @@ def standings(results: xr.Dataset) -> list[Standing]:
         at=cells["value_of_theta" if "value_of_theta" in cells else "theta_value"],
         bias_estimate=column(cells, "bias_estimate"),
         reliable=flag(cells, "reliable"),
+        failed_check=column(cells, "failed_check").fillna(""),
         done=flag(cells, "done"),
     )
     others = [name for name in labels if name != "theta"]
     sampled = (rows for rows in groups(cells, others) if rows.sensitivity.notna().any())
-    return [_standing(rows, others) for rows in sampled]
+    return [_ranking(rows, others) for rows in sampled]
 
 
-def _standing(rows: pd.DataFrame, labels: list[str]) -> Standing:
+def _ranking(rows: pd.DataFrame, labels: list[str]) -> Ranking:
     sampled = rows[rows.sensitivity.notna()]
     # The rows of a failed job are a biased selection of paths.
     sound = sampled[sampled.done] if sampled.done.any() else sampled
@@ -110,4 +111,4 @@ def _standing(rows: pd.DataFrame, labels: list[str]) -> Standing:
         kind=np.select(list(kinds.values()), list(kinds), "unknown"),
     ).sort_values("value", key=abs, ascending=False, kind="stable")
     named = {name: best[name] for name in labels if pd.notna(best[name])}
-    return Standing(named, best.level, best.level_stderr, is_relative, rows)
+    return Ranking(named, best.level, best.level_stderr, is_relative, rows)

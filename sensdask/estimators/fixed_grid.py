@@ -17,10 +17,10 @@ from sensdask.simulation.engine import (
     Prober,
 )
 from sensdask.simulation.engines import engine_of, rehearse_exactly
+from sensdask.simulation.fixed_grid.bundle import Bundle, PlannedPairs
+from sensdask.simulation.fixed_grid.chain import Chain
+from sensdask.simulation.fixed_grid.grid import TimeGrid
 from sensdask.simulation.job import Job
-from sensdask.simulation.lockstep.bundle import Bundle, Starts
-from sensdask.simulation.lockstep.chain import Chain
-from sensdask.simulation.lockstep.grid import TimeGrid
 from sensdask.simulation.outputs import Entry, Outputs, outputs_of
 from sensdask.stats.moments import Floats
 from sensdask.symbolic.tape import IntList
@@ -31,7 +31,7 @@ _EVEN_SHARE = 0.2  # of the pairs, which go where the pilot may have seen too li
 _VALUES_AT_ONCE = 2**20
 _COLUMNS_AT_ONCE = 2**14  # with more, NumPy's arrays outgrow the cache
 
-Walk = Callable[[Starts], Bundle]
+Walk = Callable[[PlannedPairs], Bundle]
 
 
 @dataclass(frozen=True)
@@ -50,11 +50,11 @@ class Problem:
         rehearse_exactly(leaping, lambda exact: engine_of(exact).work_per_path(seed, stop))
 
     def starts(
-        self, grid: TimeGrid, mass: Floats, samples: int, pairs: int, rng: Generator
-    ) -> Starts:
+        self, grid: TimeGrid, density: Floats, samples: int, pairs: int, rng: Generator
+    ) -> PlannedPairs:
         if self.job.added:
-            return Starts.at_once(samples, pairs)
-        return Starts.drawn(mass, period_edges(grid), samples, pairs, rng)
+            return PlannedPairs.at_once(samples, pairs)
+        return PlannedPairs.drawn(density, period_edges(grid), samples, pairs, rng)
 
     def completed(
         self, terms: Floats, recorded: Floats, borne_out: NDArray[np.bool_] | bool
@@ -98,7 +98,7 @@ def placement(problem: Problem, grid: TimeGrid, walk: Walk, rng: Generator) -> F
         return even
     even /= even.sum()
     samples = min(max(int(np.count_nonzero(even)) // 2, _PILOT_SAMPLES), 4 * _PILOT_SAMPLES)
-    bundle = walk(Starts.drawn(even, edges, samples, _PILOT_PAIRS, rng))
+    bundle = walk(PlannedPairs.drawn(even, edges, samples, _PILOT_PAIRS, rng))
     bins = bundle.starts.channel * even.shape[1] + bundle.starts.period
     visits, need = np.maximum(np.bincount(bins, minlength=even.size), 1), np.zeros(even.size)
     for weights in bundle.weights:
@@ -111,7 +111,7 @@ def placement(problem: Problem, grid: TimeGrid, walk: Walk, rng: Generator) -> F
 
 
 @dataclass
-class _Prober:
+class _GridProber:
     """Of some channels' rates. `firings` are those that a path expects, by (entry, step)."""
 
     channels: list[int]
@@ -131,7 +131,7 @@ class _Prober:
         shares = np.zeros((len(self.firings), len(edges) - 1))
         by_period = np.add.reduceat(self.firings[self.channels], edges[:-1].astype(int), axis=1)
         shares[self.channels] = by_period / self.integrals
-        bundle = self.walk(Starts.drawn(shares, edges, self.paths, each, self.rng))
+        bundle = self.walk(PlannedPairs.drawn(shares, edges, self.paths, each, self.rng))
         own = np.equal.outer(self.channels, bundle.starts.channel) * bundle.rate_weights
         count = np.sum(own != 0, axis=1, keepdims=True, dtype=float)
         own *= count / np.maximum(own.sum(axis=1, keepdims=True), 1e-300)
@@ -147,7 +147,7 @@ def unseen_by_leaps(
     problem: Problem,
     grid: TimeGrid,
     firings: Floats,
-    walk: Callable[[Chain, Starts], Bundle],
+    walk: Callable[[Chain, PlannedPairs], Bundle],
     rng: Generator,
     stop: Event,
 ) -> list[Unseen]:
@@ -157,8 +157,10 @@ def unseen_by_leaps(
 
     def probing(job: Job, entries: Sequence[Entry], paths: int, faint: float) -> Prober:
         chain = problem.chain.recording(replace(job, thetas=()), list(job.outputs.values()))
-        spread = walk(chain, Starts.none(paths)).outputs.std(axis=-1) if faint else np.zeros(())
-        return _Prober(
+        spread = (
+            walk(chain, PlannedPairs.none(paths)).outputs.std(axis=-1) if faint else np.zeros(())
+        )
+        return _GridProber(
             [e.channel for e in entries], firings, grid, partial(walk, chain), rng, spread
         )
 
