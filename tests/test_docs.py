@@ -12,7 +12,9 @@ import pytest
 
 import sensdask as sd
 from sensdask.cli import main
+from sensdask.estimators.registry import ESTIMATORS
 from sensdask.interface.functions import keywords_of
+from sensdask.simulation.schemes import Ability
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -77,6 +79,22 @@ def test_commands_print_what_is_shown(page, tmp_path, monkeypatch, capsys, clien
 def test_the_tutorial_shows_the_model_that_it_runs():
     (shown,) = blocks(ROOT / "docs" / "tutorial.md", "antimony")
     assert shown == (ROOT / "workflows" / "gene.ant").read_text("utf-8")
+
+
+def test_the_table_of_what_methods_take_follows_their_abilities():
+    page = (ROOT / "docs" / "statistics.md").read_text("utf-8")
+    rows = page.split('| `"steady"` |\n')[1].split("\n\n")[0].splitlines()[1:]
+    shown = {}
+    for row in rows:
+        methods, means, averages, _, steady = (cell.strip() for cell in row.split("|")[1:-1])
+        shown |= dict.fromkeys(re.findall(r"`(\w+)`", methods), (means, averages, steady))
+
+    def entry(estimator, ability):
+        lacking = [s for s in estimator.schemes or [None] if ability not in estimator.abilities(s)]
+        return {(): "yes", ("implicit",): "unless leaps are implicit"}.get(tuple(lacking), "")
+
+    abilities = Ability.MEANS, Ability.AVERAGES, Ability.STEADY
+    assert shown == {n: tuple(entry(e, a) for a in abilities) for n, e in ESTIMATORS.items()}
 
 
 def test_the_reference_has_every_public_name():

@@ -22,7 +22,7 @@ from sensdask.results.text import encodable, label_text, round_to_error, spreads
 
 UNRELIABLE, UNFINISHED = "?", "*"
 LEGEND = {
-    UNRELIABLE: "the error bar cannot be trusted: too few samples carry the variance",
+    UNRELIABLE: "the error bar cannot be trusted",
     UNFINISHED: "unfinished: its job is still running, was interrupted, or failed",
 }
 
@@ -68,7 +68,12 @@ def format_table(results: xr.Dataset, encoding: str | None = None) -> str:
         for share in column(cells, "clamped")
     ]
     columns["choice"] = _texts(cells, "choice")
-    legend = [f"{mark} {text}" for mark, text in LEGEND.items() if mark in "".join(marks)]
+    checks = ", ".join(name for name in column(cells, "failed_check").dropna().unique() if name)
+    legend = [
+        f"{mark} {text}" + f" (failed: {checks})" * bool(checks and mark == UNRELIABLE)
+        for mark, text in LEGEND.items()
+        if mark in "".join(marks)
+    ]
     footer = [*legend, *notes]
     return "\n".join([*_lay_out(columns, encoding), *[""] * bool(footer), *footer])
 

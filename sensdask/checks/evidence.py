@@ -118,9 +118,8 @@ def of_score_and_pairs(
     # A channel that paths take often shows its part only on those whose output moves.
     moved, plain = by_score[STILL], variance * _squares(scores)[:, None] * has_score
     on_paths = greatest(~is_paired | (is_sound[:, None] > 0)) > 0
-    np.minimum(
-        found[STILL], np.where(moved > 0, worth(moved, plain), 0), found[STILL], where=on_paths
-    )
+    seen = np.where(moved > 0, worth(moved, plain), 0)
+    found[STILL] = np.where(on_paths, np.minimum(found[STILL], seen), found[STILL])
     # Pairs that have a channel to themselves may yet end as far apart as any two paths.
     alone = greatest(np.where(is_paired.all(axis=1, keepdims=True), constants, 0.0))
     with np.errstate(over="ignore"):

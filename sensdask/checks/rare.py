@@ -136,10 +136,8 @@ class RareChannels:
         Without `sampled`, it sees a channel's slope only through its firings.
         """
         channels = np.array([entry.channel for entry in self._slopes], int)
-        by_firings, sampled = (
-            sampled is None,
-            self.firings[channels] if sampled is None else sampled,
-        )
+        by_firings = sampled is None
+        sampled = self.firings[channels] if sampled is None else sampled
         effects = self.effects(np.r_[self.firings < RARE, (sampled < RARE) & (not by_firings)])
         misses = effects.mean, effects.error
         for miss in misses if by_firings else ():  # so that no theta has a say in the probe

@@ -47,9 +47,8 @@ class Estimates:
         names = np.full(self.sensitivity.mean.shape, "", object)
         may_vary = ~np.atleast_3d(self.diagnostics.certain)
         for name, check in reversed(CHECKS.items()):
-            names[np.broadcast_to(check.fails(self) & (may_vary | check.always), names.shape)] = (
-                name
-            )
+            fails = check.fails(self) & (may_vary | check.always)
+            names[np.broadcast_to(fails, names.shape)] = name
         return names
 
     @property

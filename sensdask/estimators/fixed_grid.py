@@ -12,10 +12,7 @@ from numpy.typing import NDArray
 from sensdask.checks.limits import RARE
 from sensdask.checks.rare import RareChannels
 from sensdask.checks.unseen import Unseen
-from sensdask.simulation.engine import (
-    Probe,
-    Prober,
-)
+from sensdask.simulation.engine import Probe, Prober
 from sensdask.simulation.engines import engine_of, rehearse_exactly
 from sensdask.simulation.fixed_grid.bundle import Bundle, PlannedPairs
 from sensdask.simulation.fixed_grid.chain import Chain

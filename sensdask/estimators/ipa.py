@@ -43,12 +43,10 @@ def normalizing_constants(totals: Floats, times: Floats, pairs: float) -> Floats
 
 def prepare(job: Job, stage: Stage, stop: Event) -> Pilot:
     """Select-Normalizing-Constant."""
-    engine, outputs, seed, paths = (
-        engine_of(job),
-        outputs_of(job),
-        stage.seed,
-        job.settings["pilot_paths"],
-    )
+    engine = engine_of(job)
+    outputs = outputs_of(job)
+    seed = stage.seed
+    paths = job.settings["pilot_paths"]
     recording = Recording(outputs.recorded, paired=outputs.entries)
     path_work = engine.work_per_path(substream(seed, 0), stop, recording)
     pilot = engine.paths(paths, substream(seed, 1), stop, recording, measured=True)

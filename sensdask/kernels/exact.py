@@ -197,13 +197,11 @@ def jump(rows: FloatGrid, changes: Changes, width: int) -> None:
         return
     for n in range(len(changes.by_two)):
         two = changes.by_two
-        row, one, by_one, other, by_other = (
-            int(two[n, 0]),
-            two[n, 1],
-            two[n, 2],
-            two[n, 3],
-            two[n, 4],
-        )
+        row = int(two[n, 0])
+        one = two[n, 1]
+        by_one = two[n, 2]
+        other = two[n, 3]
+        by_other = two[n, 4]
         for i in range(0, width, GROUP):
             pick = load(rows, PICK, i)
             first = as_bits(where(pick == one, by_one, 0.0))

@@ -194,11 +194,9 @@ def leap_coupled(x: Path, y: Path, width: int, stream: FloatGrid, status: IntLis
         rate_row, fired_row = x.leaping.rate_row + channel, x.leaping.fired_row + channel
         for i in range(0, width, GROUP):
             first, second = two_uniforms(stream)
-            of_x, of_y, span = (
-                load(x.rows, rate_row, i),
-                load(y.rows, rate_row, i),
-                _span(x.rows, i),
-            )
+            of_x = load(x.rows, rate_row, i)
+            of_y = load(y.rows, rate_row, i)
+            span = _span(x.rows, i)
             of_x, of_y = _fire_coupled(of_x, of_y, span, first, second)
             _add(x.rows, fired_row, i, of_x)
             _add(y.rows, fired_row, i, of_y)

@@ -5,16 +5,7 @@ from collections import defaultdict
 from collections.abc import Mapping
 
 from sensdask.model.network import LARGEST_COUNT, Network
-from sensdask.symbolic.algebra import (
-    add,
-    all_of,
-    any_of,
-    apply,
-    div,
-    mul,
-    select,
-    substitute,
-)
+from sensdask.symbolic.algebra import add, all_of, any_of, apply, div, mul, select, substitute
 from sensdask.symbolic.bounds import Interval, bounds
 from sensdask.symbolic.derivative import derivative
 from sensdask.symbolic.expr import CONDITIONS, ZERO, Expr, const, symbol, walk

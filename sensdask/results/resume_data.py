@@ -118,11 +118,9 @@ def _record(fields: dict[str, Any]) -> Record:
 
 
 def _pilot_fields(pilot: Pilot) -> dict[str, Any]:
-    schedule, diagnostics, statistics = (
-        pilot.schedule,
-        pilot.diagnostics,
-        pilot.diagnostics.statistics,
-    )
+    schedule = pilot.schedule
+    diagnostics = pilot.diagnostics
+    statistics = pilot.diagnostics.statistics
     return {
         "block_size": int(schedule.block_size),
         "work": float(schedule.work),

@@ -47,11 +47,9 @@ def outputs_of(job: Job) -> Outputs:
 
 @lru_cache(TEMPLATES_CACHED)
 def _of_template(job: Job) -> Outputs:
-    network, outputs, fixed = (
-        job.network,
-        tuple(job.outputs.values()),
-        job.network.parameters.keys(),
-    )
+    network = job.network
+    outputs = tuple(job.outputs.values())
+    fixed = job.network.parameters.keys()
     if added := job.added:  # certain where it changes no firing, and adds a fixed amount if any
         linear = [is_linear(output, added.species, fixed) for output in outputs]
         certain = ~influence(added.with_one_more(network), outputs, [added.species]) & linear

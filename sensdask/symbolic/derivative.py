@@ -9,18 +9,7 @@ sqrt(k*x) has no derivative by k at k = 0, and must not be given one.
 import math
 from collections.abc import Set
 
-from sensdask.symbolic.algebra import (
-    add,
-    all_of,
-    any_of,
-    apply,
-    div,
-    mul,
-    neg,
-    power,
-    select,
-    sub,
-)
+from sensdask.symbolic.algebra import add, all_of, any_of, apply, div, mul, neg, power, select, sub
 from sensdask.symbolic.expr import CONDITIONS, ONE, ZERO, Expr, const, symbol, walk
 
 KINKS = ("min", "max", "abs")

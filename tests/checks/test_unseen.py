@@ -18,7 +18,8 @@ def outcome(*job, samples=10_000, **settings):
 @pytest.mark.parametrize("eps", [1e-8, 1e-4, 0.2])
 @pytest.mark.parametrize("other", ["", "=> X; 3 + eps"])
 def test_girsanov_on_a_reaction_that_hardly_fires(method, eps, other):
-    found, reliable = outcome(LEAK.format(other, eps), method, "X", 1, "eps")
+    samples = 40_000 if eps == 0.2 else 10_000
+    found, reliable = outcome(LEAK.format(other, eps), method, "X", 1, "eps", samples=samples)
     assert reliable == (method == "auto" or eps == 0.2)
     if reliable:
         assert_agrees(found, (1 + bool(other)) * (1 - np.exp(-1)), power=0.5)

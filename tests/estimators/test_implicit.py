@@ -8,6 +8,7 @@ import pytest
 from scipy.integrate import solve_ivp
 
 import sensdask as sd
+from sensdask.checks.evidence import SPARSE, held
 from tests.direct import run
 
 FOLDER = Path(__file__).parents[1] / "cases" / "large"
@@ -64,7 +65,7 @@ def test_what_the_control_variate_predicts_is_evidence_only_in_a_linear_network(
 
     def evidence(law):
         found = run(model.format(law), "tauipa", "X", 1, "init(X)", samples=500, **LEAPS)
-        return found.sensitivity.nonzero.item()
+        return held(found, SPARSE).item()
 
     assert evidence("10*X + X^2/1000") < 10 and evidence("10*X") == 500
 

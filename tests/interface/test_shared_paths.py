@@ -68,7 +68,7 @@ def test_a_job_that_grows_through_stages_equals_a_fresh_one(client, tmp_path):
     assert (grown.rsd < 0.8 * early.rsd).all()
 
 
-@pytest.mark.parametrize("name", ["auto-format-1", "store-format-2"])
+@pytest.mark.parametrize("name", ["auto-format-1", "store-format-2", "store-format-3"])
 def test_a_released_store_of_auto_opens_and_grows(name, client, tmp_path):
     """These archives are never written again."""
     shutil.unpack_archive(Path(__file__).with_name(f"{name}.zip"), tmp_path)

@@ -29,15 +29,16 @@ def main() -> int:
             for line in found.faults + found.refusals * arguments.refusals:
                 print(line, flush=True)
             total += found
-    print("| method | sensitivities | reliable, % | covered, % | wrong |\n|---|---|---|---|---|")
+    print("| method | sensitivities | reliable, % | covered, % | wrong | beside a wrong mean |")
+    print("|---|---|---|---|---|---|")
     for name in [*ESTIMATORS, "all"]:
-        defined, reliable, noisy, covered, wrong = (
+        defined, reliable, noisy, covered, wrong, means = (
             total.total(what) if name == "all" else total.counts[name, what]
-            for what in ("defined", "reliable", "noisy", "covered", "wrong")
+            for what in ("defined", "reliable", "noisy", "covered", "wrong", "wrong mean")
         )
         cover = f"{100 * covered / noisy:.1f}" if noisy else ""
         share = 100 * reliable / max(defined, 1)
-        print(f"| `{name}` | {defined:,} | {share:.0f} | {cover} | {wrong} |")
+        print(f"| `{name}` | {defined:,} | {share:.0f} | {cover} | {wrong} | {means} |")
     return bool(total.faults)
 
 

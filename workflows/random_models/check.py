@@ -102,7 +102,7 @@ def _settings(asked: Question, method: str) -> dict:
     ]
     if estimator.needs_tolerance:
         settings |= {"rtol": 0.05, "max_steps": 512}
-    if schemes := estimator.schemes:
+    if schemes := list(estimator.schemes):
         settings["scheme"] = schemes[asked.seed // len(ESTIMATORS) % len(schemes)]
         if settings["scheme"] != "adaptive":
             settings["tau_max"] = min(asked.times[-1], 2) / _LEAPS / (4 if asked.is_stiff else 1)
@@ -182,7 +182,7 @@ def _compare(results, asked: Question, truth: Truth, method: str, settings: dict
                         truth.mean[where], miss)]  # fmt: skip
         for what, estimate, error, right, miss in claims:
             if not miss <= WRONG * error:
-                findings.counts[method, "wrong"] += 1
+                findings.counts[method, "wrong mean" if what == "the mean of" else "wrong"] += 1
                 findings.faults.append(
                     f"seed {asked.seed}, {method} {settings.get('scheme', '')}: {what} "
                     f"{asked.outputs[cell[1]]} at {results.time.values[cell[2]]:g} is "

@@ -24,10 +24,7 @@ from sensdask.estimators.guided.margin import plain_share
 from sensdask.estimators.guided.tuning import Allocation, Findings, tune
 from sensdask.estimators.pilot import Pilot, Stage
 from sensdask.model.likelihood import is_flat_where_zero
-from sensdask.simulation.engine import (
-    Probe,
-    with_floor,
-)
+from sensdask.simulation.engine import Probe, with_floor
 from sensdask.simulation.engines import engine_of
 from sensdask.simulation.job import Job, substream
 from sensdask.simulation.outputs import outputs_of
@@ -59,12 +56,10 @@ def prepare(job: Job, stage: Stage, stop: Event) -> Pilot:
 
 def _choose(findings: Findings, seed: SeedSequence, stop: Event) -> Allocation:
     """A few pairs everywhere, then many where they look best: a rare far one may not have shown."""
-    job, training, fit, budget = (
-        findings.job,
-        findings.training,
-        findings.training.fit,
-        findings.budget,
-    )
+    job = findings.job
+    training = findings.training
+    fit = findings.training.fit
+    budget = findings.budget
     entries, goals = outputs_of(job).entries, fit.guide.goals
     if not entries:
         return Allocation(np.empty((0, len(goals))), 0.0, ("none",) * len(job.thetas))
@@ -208,6 +203,11 @@ def _allocate(
     girsanov = fit.plain_variance[owner, None]
     by_one = (integrals**2 / np.maximum(probe.pairs, 1.0))[..., None, None] * probe.squares
     by_choice = np.max(2 * by_one / np.where(girsanov > 0, girsanov, np.inf), axis=(2, 3))
+    # Nor may they carry its variance on too few samples: see `evidence.of_score_and_pairs`.
+    apart = (probe.nonzero + 0.5) / (probe.pairs + 1)[..., None, None]
+    carried = by_one / np.where(variance > 0, variance, np.inf)[owner, None]
+    to_be_judged = np.cbrt(_SPANS * FEWEST_SPARSE / findings.samples * carried**2 / apart)
+    by_choice = np.maximum(by_choice, np.minimum(to_be_judged, 1.0).max(axis=(2, 3)))
     by_choice = np.where(may_pair, np.maximum(by_choice, _FEWEST_BY_CHOICE), np.inf)
     fewest = np.where(is_sound[:, None], by_choice, fewest)
     by_pairs[fewest[..., None] > _COUNTS] = np.inf
@@ -223,10 +223,8 @@ def _per_pair(
     """
     count = probe.pairs[..., None, None]
     effect = probe.total / np.maximum(count, 1.0)
-    nonzero, squares = (
-        probe.nonzero.sum(axis=1, keepdims=True),
-        probe.squares.sum(axis=1, keepdims=True),
-    )
+    nonzero = probe.nonzero.sum(axis=1, keepdims=True)
+    squares = probe.squares.sum(axis=1, keepdims=True)
     overall = squares.sum(axis=0) / np.maximum(nonzero.sum(axis=0), 1.0)
     overall = np.where(overall > 0, overall, 2 * fit.output_variance)
     apart = np.where(nonzero > 0, squares / np.maximum(nonzero, 1.0), overall)

@@ -37,10 +37,8 @@ class Draws:
         """`constants` has IPA's C by (entry, period), and inf where the score serves."""
         by_pairs = np.isfinite(constants)
         scored, paired = ~by_pairs.all(axis=1), by_pairs.any(axis=1)
-        engine, run = (
-            engine_of(job),
-            (block.samples, block.seed, stop, counted(job, scored, paired)),
-        )
+        engine = engine_of(job)
+        run = (block.samples, block.seed, stop, counted(job, scored, paired))
         if not paired.any():
             return cls(engine.paths(*run, goals=goals), ~by_pairs[scored].T, None)
         paths, pairs = engine.paths_with_pairs(*run, constants[paired], goals=goals)

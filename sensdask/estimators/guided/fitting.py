@@ -12,9 +12,7 @@ from numpy.typing import NDArray
 
 from sensdask.estimators.guided.guide import Guide, features_of, monomials
 from sensdask.estimators.guided.regression import borne_out, control_weights, regress
-from sensdask.simulation.engine import (
-    Paths,
-)
+from sensdask.simulation.engine import Paths
 from sensdask.simulation.job import Job, Stopped
 from sensdask.stats.moments import Floats
 
@@ -94,10 +92,8 @@ class Fit:
         for p in reversed(range(len(goals))):
             if stop.is_set():
                 raise Stopped
-            live, record = (
-                np.flatnonzero(last_period >= p),
-                np.ascontiguousarray(paths.records[:, p]),
-            )
+            live = np.flatnonzero(last_period >= p)
+            record = np.ascontiguousarray(paths.records[:, p])
             slopes, scores = (part.T for part in counting.slopes_and_scores(record))
             self.slope_integrals[:, p] = np.abs(slopes).mean(axis=1)
             self.score_squares[:, p] = np.mean(scores**2, axis=1)
@@ -148,11 +144,9 @@ class Fit:
             axes, curvature = _axes(prior.adjoint[p, live], prior.hessian[p, live], spread, m)
         linear = np.clip(prior.weights[p, live], -widest, widest)
         directions = np.concatenate([linear[:, None], axes[:, 1:] @ prior.changes.T], axis=1)
-        along, innovations, noise = (
-            axes @ offsets,
-            directions @ by_channel,
-            directions**2 @ integrals,
-        )
+        along = axes @ offsets
+        innovations = directions @ by_channel
+        noise = directions**2 @ integrals
         features = features_of(along[:, 1:], self._basis.degree)
         rest = self._rest[live] - prior.fixed[live] @ by_channel
         baseline, coefficients, unexplained, overfitted = regress(

@@ -11,9 +11,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from sensdask.kernels.guiding import SATURATION, Scratch, Sums, Tables, apply_guide
 from sensdask.kernels.numba_support.simd import GROUP, aligned
-from sensdask.simulation.engine import (
-    Paths,
-)
+from sensdask.simulation.engine import Paths
 from sensdask.simulation.job import Job
 from sensdask.stats.moments import Floats
 from sensdask.symbolic.tape import IntGrid

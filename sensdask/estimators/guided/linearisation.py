@@ -20,9 +20,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from sensdask.simulation.engine import (
-    Paths,
-)
+from sensdask.simulation.engine import Paths
 from sensdask.simulation.job import Job, Stopped
 from sensdask.simulation.template import dynamics_of
 from sensdask.stats.moments import Floats

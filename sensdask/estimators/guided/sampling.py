@@ -52,10 +52,8 @@ def sample(job: Job, tuning: Tuning, block: Block, stop: Event) -> Tally:
         parts = outputs, found.scores, (terms, found.outputs), draws.from_pairs
         held = evidence.of_score_and_pairs(*parts, constants, tuning.arrays["sound"], greatest)
         terms += draws.from_pairs
-    started, paired = (
-        np.zeros((len(job.thetas), len(job.times))),
-        np.isfinite(constants).any(axis=1),
-    )
+    started = np.zeros((len(job.thetas), len(job.times)))
+    paired = np.isfinite(constants).any(axis=1)
     cells = owner[paired, None], np.searchsorted(job.times, guide.goals)
     np.add.at(started, cells, draws.paths.totals)
     sums = {"pairs": started} if job.method == "auto" else {}

@@ -9,9 +9,7 @@ from dataclasses import dataclass
 from sensdask.estimators.guided.fitting import Basis
 from sensdask.estimators.guided.guide import monomials
 from sensdask.estimators.guided.regression import corrections
-from sensdask.simulation.engine import (
-    Recording,
-)
+from sensdask.simulation.engine import Recording
 from sensdask.simulation.engines import engine_of
 from sensdask.simulation.job import Job
 
@@ -43,10 +41,8 @@ class Budget:
 
     @classmethod
     def of(cls, job: Job, recording: Recording, steps: float, number: int) -> "Budget":
-        counting, step_work = (
-            engine_of(job).counting(recording),
-            engine_of(job).step_work(recording),
-        )
+        counting = engine_of(job).counting(recording)
+        step_work = engine_of(job).step_work(recording)
         species, cells = len(counting.columns.initial), len(job.outputs) * len(job.times)
         walk = steps * (step_work + 0.15 * counting.width)
         least = job.settings["pilot_paths"]

@@ -12,10 +12,7 @@ from sensdask.estimators.guided.fitting import Basis, Fit, Prior
 from sensdask.estimators.guided.linearisation import Linearisation
 from sensdask.estimators.guided.periods import coarse_ends, fine_ends, fixed_ends
 from sensdask.estimators.guided.stages import Budget
-from sensdask.simulation.engine import (
-    Paths,
-    Recording,
-)
+from sensdask.simulation.engine import Paths, Recording
 from sensdask.simulation.engines import engine_of
 from sensdask.simulation.job import Job, substream
 from sensdask.simulation.template import dynamics_of

@@ -58,10 +58,8 @@ def tune(
     recording, slopes = counted(job, may_score, may_score & False), () if allocate else entries
     width = engine_of(job).counting(recording).width
     rare = RareChannels(job, slopes, substream(seed, 0), stop)
-    budget, channel = (
-        Budget.of(job, recording, rare.steps, stage.number),
-        [e.channel for e in slopes],
-    )
+    budget = Budget.of(job, recording, rare.steps, stage.number)
+    channel = [e.channel for e in slopes]
     is_rare = rare.firings * budget.paths < _FEWEST_FIRINGS
     effects = rare.effects(np.r_[is_rare, is_rare[channel] | (rare.firings[channel] < RARE)])
     weights = effects.mean[: len(is_rare)].reshape(len(is_rare), -1).T
@@ -72,10 +70,8 @@ def tune(
             job, recording, budget, rare.steps, is_rare, weights, substream(seed, 1), stop
         )
         guide, plain_variance = training.fit.guide, training.fit.plain_variance
-        pairs, sound[may_score] = (
-            Allocation(np.full((len(entries), len(guide.goals)), np.inf)),
-            training.sound,
-        )
+        pairs = Allocation(np.full((len(entries), len(guide.goals)), np.inf))
+        sound[may_score] = training.sound
         if allocate:
             findings = Findings(job, may_score, training, budget, rare.steps, samples, margin)
             pairs = allocate(findings, substream(seed, 2), stop)

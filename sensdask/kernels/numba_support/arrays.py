@@ -11,14 +11,7 @@ from typing import Any
 import numpy as np
 from numba import config, types
 from numba.core import cgutils
-from numba.extending import (
-    NativeValue,
-    lower_builtin,
-    models,
-    register_model,
-    type_callable,
-    unbox,
-)
+from numba.extending import NativeValue, lower_builtin, models, register_model, type_callable, unbox
 
 
 class BareArray(types.Type):

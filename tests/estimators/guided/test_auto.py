@@ -1,10 +1,12 @@
 """`auto` is unbiased whatever its pilot chose, and chooses sensibly."""
 
+from pathlib import Path
 from threading import Event
 
 import numpy as np
 import pytest
 
+import sensdask as sd
 from sensdask.estimators.pilot import Block, Stage, Tuning
 from sensdask.estimators.registry import ESTIMATORS
 from tests.direct import assert_agrees, job_for, judged, run, run_job
@@ -95,10 +97,20 @@ def test_pairs_on_one_channel_do_not_vouch_for_another(second_rate):
     job = job_for(model, "auto", ["Y + W", "Y", "X + Y"], 1, "k")
     runs = [run_job(job, 2000, seed) for seed in range(10)]
     for pilot, tally in runs:
-        # X cannot reach Y, and X + Y moves often.
-        assert judged(pilot, tally).failed_check.ravel().tolist() == ["output seldom moves", "", ""]
+        with_w, y, x_and_y = judged(pilot, tally).failed_check.ravel()
+        assert with_w in ("output seldom moves", "rare reaction")
+        # X cannot reach Y, whose own two or three firings may stand out. X + Y moves often.
+        assert y in ("", "heavy tail") and not x_and_y
     total = sum((tally for _, tally in runs[1:]), runs[0][1]).sensitivity
     assert np.all(np.abs(total.mean[0, 1:, 0] - [1, 2]) <= 4 * total.stderr[0, 1:, 0] + 1e-9)
+
+
+def test_pairs_are_not_chosen_in_numbers_too_small_to_judge():
+    """Few pairs that start early are still apart a day later."""
+    gene = sd.load_model(Path(__file__).parents[3] / "workflows" / "gene.ant")
+    job = job_for(gene, "auto", "P", 24, ["k_on", "k_off", "k_m", "k_p", "g_m", "g_p"])
+    verdicts = [judged(*run_job(job, 1000, seed)).reliable for seed in range(30)]
+    assert np.mean(verdicts) > 0.95
 
 
 def test_a_small_part_needs_few_samples():

@@ -121,7 +121,7 @@ def test_a_guide_follows_a_variance_past_the_pilots_range():
     """Held to that range, it leaves a rare path so much that the error bars come out too small."""
     model = "X => 2 X; b*X\n X => ; d*X\n X = 5; b = 1; d = 0.5"
     job = job_for(model, "guided", "(X - 14)^2", 2, ["b", "d"])
-    first, *others = tallies = [run_job(job, 20_000, seed)[1] for seed in range(8)]
+    first, *others = tallies = [run_job(job, 20_000, seed)[1] for seed in range(40)]
     kurtosis = [t.count * t.sensitivity.m4 / t.sensitivity.m2**2 for t in tallies]
     assert np.median(kurtosis) < 150  # so 3,000 samples are reliable without leaving the tail out
 
