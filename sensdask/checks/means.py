@@ -26,7 +26,7 @@ def of_statistics(
         formulas = diagnostics.statistics.formulas.values()
         found = [_of_one(formula, tally, diagnostics, thetas) for formula in formulas]
     joined: dict[Any, Any] = {key: np.stack([x[key] for x in found], axis=-2) for key in found[0]}
-    moments = {name: Moments(tally.count, *joined[name]) for name in tally.moments}
+    moments = {n: Moments(tally.count, *joined[n]) for n in tally.moments if n in joined}
     sums = {**tally.sums, **{kind: joined[kind] for kind in evidence.KINDS if kind in joined}}
     unseen = [replace(events, effects=joined[n]) for n, events in enumerate(diagnostics.unseen)]
     joint = {"with_sensitivity": joined["joint"]} if thetas else {}

@@ -14,7 +14,7 @@ from numpy.random import Generator, default_rng
 from sensdask.checks.evidence import SPARSE
 from sensdask.checks.unseen import Diagnostics
 from sensdask.errors import SimulationError
-from sensdask.estimators.fixed_grid import Problem, placement, unseen_by_leaps
+from sensdask.estimators.fixed_grid_pairs import Problem, placement, unseen_by_leaps
 from sensdask.estimators.guided.blas import one_thread
 from sensdask.estimators.pilot import Block, Pilot, Schedule, Stage, Tuning
 from sensdask.estimators.samples import lacking

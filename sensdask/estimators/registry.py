@@ -9,7 +9,7 @@ from time import thread_time
 from sensdask.estimators import finite_difference as fd
 from sensdask.estimators import girsanov, implicit, initial_count, ipa, plain
 from sensdask.estimators.estimator import Estimator
-from sensdask.estimators.guided import allocation as auto
+from sensdask.estimators.guided import auto
 from sensdask.estimators.guided import sampling as guided
 from sensdask.estimators.multilevel import sampling as multilevel
 from sensdask.estimators.pilot import Block, Pilot, Stage, Tuning

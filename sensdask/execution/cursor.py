@@ -34,6 +34,7 @@ def of_this_sampler(record: Record) -> Record:
         partial=None,
         blocks=record.blocks + (record.partial is not None),
         sampler_version=SAMPLER_VERSION,
+        earlier_samplers=record.earlier_samplers + (record.sampler_version,) * bool(record.count),
     )
 
 

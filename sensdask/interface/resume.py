@@ -61,11 +61,10 @@ def resume(
     works, others = plan(request, stored.records)
     attrs = _attrs(stored_model, request, json.loads(stored.attrs["history"]))
 
-    unfinished = (work.record for work in works if not work.record.done)
-    pooled = any(
-        record.count and record.sampler_version != SAMPLER_VERSION for record in unfinished
-    )
-    if pooled:
+    unfinished = [work.record for work in works if not work.record.done]
+    if not unfinished:
+        attrs["sampler_version"] = stored.attrs["sampler_version"]
+    if any(record.count and record.sampler_version != SAMPLER_VERSION for record in unfinished):
         warnings.warn(
             f"The samples in {path} were drawn by a sensdask with other random streams. Pooling "
             "them with new ones is sound, but the seed will not repeat the result.",
@@ -85,7 +84,7 @@ def resume(
 def _was_biased(work: Work) -> bool:
     """Sampler 2 could open the steady state's window too soon, and erred for nonlinear outputs."""
     job, outputs = work.job, work.job.outputs.values()
-    if work.record.sampler_version != 2:
+    if 2 not in (work.record.sampler_version, *work.record.earlier_samplers):
         return False
     if job.method == "multilevel":
         return not all(is_affine(output, job.network.species.keys()) for output in outputs)
@@ -104,11 +103,10 @@ def _rounded_as_stored(model: Model, request: Request, stored_model: Model, old:
         return request
     starts = {name: own.species[theta_of(name).species] for name in grid.starts}
     grid = replace(grid, axes=axes, parameters=own.parameters, starts=starts)
-    channels = (
-        tuple(  # with the labels of the model at hand, and `unconsumed`, which format 1 lacks
-            replace(new, propensity=was.propensity)
-            for new, was in zip(model.network.channels, own.channels, strict=True)
-        )
+    # With the labels of the model at hand, and `unconsumed`, which format 1 lacks.
+    channels = tuple(
+        replace(new, propensity=was.propensity)
+        for new, was in zip(model.network.channels, own.channels, strict=True)
     )
     rows = itertools.product(*grid.value_axes.values())
     variants = (

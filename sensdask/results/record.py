@@ -56,6 +56,7 @@ class Record:
     blocks: int = 0  # the index of the next block
     whole: Tally | None = None
     partial: Tally | None = None
+    earlier_samplers: tuple[int, ...] = ()  # the other versions that drew some of its samples
     failure: str = ""
     culprits: tuple[str, ...] = ()  # the thetas that alone are to blame for it; never stored
     is_flagged: bool = False  # the failure is a finding about the model, and no error; never stored

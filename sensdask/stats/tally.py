@@ -93,7 +93,7 @@ class Stack:
     def of(cls, tallies: Sequence[Tally]) -> Stack:
         """With the statistics of the last tally.
 
-        An older release's may lack a sum, which is taken as 0, or co-moments, which stay unknown.
+        An older release's may lack a sum, which is taken as 0, or moments, which stay unknown.
         """
         last = tallies[-1] if tallies else Tally(0, {})
         moment_shapes = {name: moments.mean.shape for name, moments in last.moments.items()}
@@ -115,7 +115,8 @@ class Stack:
     def _write(self, block: int, tally: Tally) -> None:
         self.counts[block] = tally.count
         for name, cells in _cells(self.moment_shapes).items():
-            self.moments[:, block, cells] = tally.moments[name].fields.reshape(5, -1)
+            own = tally.moments.get(name)
+            self.moments[:, block, cells] = own.fields.reshape(5, -1) if own else np.nan
         for name, cells in _cells(self.sum_shapes).items():
             self.sums[block, cells] = np.ravel(tally.sums.get(name, 0.0))
         for name, cells in _cells(self.comoment_shapes).items():

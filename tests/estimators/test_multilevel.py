@@ -14,7 +14,7 @@ from scipy.sparse.linalg import expm_multiply
 from scipy.stats import gamma, poisson
 
 import sensdask as sd
-from sensdask.estimators.fixed_grid import period_edges
+from sensdask.estimators.fixed_grid_pairs import period_edges
 from sensdask.estimators.multilevel.forms import GuidedForm, PairsForm, draw
 from sensdask.estimators.multilevel.tuning import problem_of
 from sensdask.simulation.fixed_grid.grid import TimeGrid

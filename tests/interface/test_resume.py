@@ -1,4 +1,5 @@
 import json
+import warnings
 
 import numpy as np
 import pytest
@@ -126,3 +127,22 @@ def test_another_sampler_version_adds_distinct_blocks(toys, store, monkeypatch):
         results = toys.sweep(store=store, samples=400)
     assert results.samples.item() == 400 and len(toys.pilots) == 1
     assert sorted(block[1:] for block in toys.blocks) == [(3, 100), (4, 50)]
+
+
+def test_samples_that_may_be_biased_are_warned_of_for_as_long_as_they_count(
+    store, client, monkeypatch
+):
+    def sweep(samples):
+        with warnings.catch_warnings(record=True, action="always") as said:
+            results = sd.sweep(
+                "birth_death", outputs="var(time_average(X))", times=2, theta="theta1",
+                samples=samples, seed=1, store=store, client=client, progress=False,
+            )  # fmt: skip
+        return results.attrs["sampler_version"], any("new store" in str(w.message) for w in said)
+
+    with monkeypatch.context() as older:
+        for module in (cursor, plan, resume):
+            older.setattr(module, "SAMPLER_VERSION", 2)
+        assert sweep(600) == (2, False)
+    assert sweep(600) == (2, True)
+    assert sweep(601) == sweep(601) == (plan.SAMPLER_VERSION, True)

@@ -16,7 +16,7 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import NDArray
 
-from sensdask.estimators.fixed_grid import Problem
+from sensdask.estimators.fixed_grid_pairs import Problem
 from sensdask.model.likelihood import is_flat_where_zero
 from sensdask.simulation.fixed_grid.bundle import Bundle, PlannedPairs
 from sensdask.simulation.fixed_grid.chain import Chain, Gradients

@@ -12,7 +12,7 @@ from numpy.random import Generator
 
 from sensdask.checks.thresholds import CHANCES, Approach, conditions_of, state_read
 from sensdask.checks.unseen import THRESHOLD, Unseen
-from sensdask.estimators.fixed_grid import Problem
+from sensdask.estimators.fixed_grid_pairs import Problem
 from sensdask.estimators.multilevel.coupling import run_alone
 from sensdask.simulation.fixed_grid.bundle import Bundle
 from sensdask.simulation.fixed_grid.grid import TimeGrid

@@ -5,7 +5,7 @@ from threading import Event
 import numpy as np
 from numpy.random import Generator
 
-from sensdask.estimators.fixed_grid import Problem
+from sensdask.estimators.fixed_grid_pairs import Problem
 from sensdask.estimators.multilevel.adjoint import GuidedBundle, adjoint_of
 from sensdask.estimators.multilevel.coupling import Drawn, Form, run_alone, run_coupled
 from sensdask.simulation.fixed_grid.bundle import Bundle

@@ -15,7 +15,7 @@ from numpy.random import default_rng
 
 from sensdask.checks.unseen import Diagnostics
 from sensdask.errors import SimulationError, ThetaError
-from sensdask.estimators.fixed_grid import Problem, placement, unseen_by_leaps
+from sensdask.estimators.fixed_grid_pairs import Problem, placement, unseen_by_leaps
 from sensdask.estimators.multilevel.adjoint import exact_cells, may_guide
 from sensdask.estimators.multilevel.base import MOST_LEAPS, Base, coarsest_level
 from sensdask.estimators.multilevel.coupling import Form, run_alone

@@ -56,10 +56,8 @@ def prepare(job: Job, stage: Stage, stop: Event) -> Pilot:
 
 def _choose(findings: Findings, seed: SeedSequence, stop: Event) -> Allocation:
     """A few pairs everywhere, then many where they look best: a rare far one may not have shown."""
-    job = findings.job
-    training = findings.training
-    fit = findings.training.fit
-    budget = findings.budget
+    job, training, budget = findings.job, findings.training, findings.budget
+    fit = training.fit
     entries, goals = outputs_of(job).entries, fit.guide.goals
     if not entries:
         return Allocation(np.empty((0, len(goals))), 0.0, ("none",) * len(job.thetas))
