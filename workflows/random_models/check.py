@@ -77,8 +77,9 @@ def _truth(asked: Question) -> Truth:
                 difference[:, 0] = derivative[:, 0]
         else:  # the limit may jump, and a root may be infinitely steep
             near, far = (found[0] - mean) / _TRACE, (found[3] - mean) / (4 * _TRACE)
-            is_smooth = np.abs(near - far) <= 0.01 * np.abs(near) + 1e-4
-            derivative = difference = np.where(is_smooth, near, np.nan)
+            gap = np.abs(near - far)
+            otherwise = np.where(gap <= 1e-4, 0.0, np.nan)  # within the rounding of the solver
+            derivative = difference = np.where(gap <= 0.01 * np.abs(near), near, otherwise)
         derivatives.append(derivative)
         differences.append(difference)
     return Truth(mean, np.array(derivatives), np.array(differences))

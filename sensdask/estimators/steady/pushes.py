@@ -7,6 +7,7 @@ ordinary one would reach in the end.
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import product
 from threading import Event
 
 import numpy as np
@@ -28,11 +29,14 @@ _EVEN_FIRINGS = (1, 2, 4, 8)  # of each channel that can fire, in the pushes tha
 _SLOWING_PUSHES, _SLOWED, _HASTENED = 16, 0.03, 8.0
 # Of a rare channel, and of one that could fire in no state that ordinary paths met.
 _FORCED_FIRINGS, _LURKING_FIRINGS = 4, 256
+# Pushes upwards: the firings of what adds molecules, in standard deviations of the widest count.
+_RISES, _RISING_PUSHES = (32, 1024), 4
 _WELLS = (
     "paths that were pushed away did not come back, as in a switch with several wells, or a "
     "population that dies out in the end"
 )
 _TOTALS = "{} changes a total that faster reactions conserve, and that total had not settled"
+_AFTER_RISING = "counts far above the usual set off {}, and paths did not come back from that"
 _DRIFT = "the paths were still drifting or far from mixed"
 
 
@@ -50,6 +54,7 @@ class Pusher:
         variables = {**network.variables, **dict.fromkeys(self._names, ZERO)}
         pushed = replace(network, channels=tuple(channels), variables=variables)
         self.job, self.stop, self._pushed = job, stop, replace(job, network=pushed)
+        self.switched_on = [k in slopes for k in range(len(channels))]
 
     def push(self, origins: States, rates: Floats, length: float, seed: SeedSequence) -> Track:
         """`rates` has a factor for each channel's own rate, and then its extra firings."""
@@ -94,6 +99,7 @@ class Pushes:
         self._chosen = chance.random((_SLOWING_PUSHES, 2, count)) < 0.5
         self._order = list(range(len(_EVEN_FIRINGS) + _SLOWING_PUSHES))
         self._strayed: set[int] = set()
+        self._added = np.array([sum(c.change.values()) for c in self._network.channels])
 
     def _rates(self, number: int, is_common: NDArray[np.bool_], late: Track) -> Floats:
         if number < len(_EVEN_FIRINGS):
@@ -101,8 +107,7 @@ class Pushes:
         slowed, forced = self._chosen[number - len(_EVEN_FIRINGS)]
         factors = np.where(slowed & is_common, _SLOWED, 1.0)
         if number % 2:  # to the very edge. What adds molecules has none, and is not hastened
-            adds = [sum(channel.change.values()) > 0 for channel in self._network.channels]
-            factors = np.where(slowed & is_common, 0.0, np.where(adds, 1.0, _HASTENED))
+            factors = np.where(slowed & is_common, 0.0, np.where(self._added > 0, 1.0, _HASTENED))
         extra, was_open = _FORCED_FIRINGS * (forced & ~is_common), late.integrals.any(axis=(1, 2))
         return np.array([factors, np.where(was_open, extra, _LURKING_FIRINGS)])
 
@@ -133,7 +138,38 @@ class Pushes:
                 self._strayed.add(number)
                 return Recovery(trouble=trouble)
             returns.append(is_home.argmax(axis=0))
-        return Recovery(tail(np.concatenate(returns)))
+        trouble = self._after_rising(late, totals, length, times, substream(seed, len(self._order)))
+        return Recovery(tail(np.concatenate(returns)), trouble)
+
+    def _after_rising(
+        self, late: Track, totals: Totals, length: float, times: Floats, seed: SeedSequence
+    ) -> str:
+        """Counts far above the usual may throw a switch for good. The way down may be long."""
+        if not (self._network.events or totals.changed_by.any()):
+            return ""
+        job, stop, labels = self._pusher.job, self._pusher.stop, totals.labels(late)
+        is_common, adds = totals.is_common, totals.is_common & (self._added > 0)
+        spread = max(late.rows(list(self._network.species)).std(axis=(1, 2)).max(initial=1.0), 1.0)
+
+        def are_home(track: Track, group: slice) -> bool:
+            return bool((totals.labels(track)[:, None] == labels[:, group]).any(axis=(0, 1)).all())
+
+        for number, (rise, kind) in enumerate(product(_RISES, range(_RISING_PUSHES))):
+            group, own = _group(number, labels.shape[-1]), substream(seed, number)
+            firings = min(rise * spread, job.max_steps / (8 * adds.sum() + 1))
+            raised = adds & (self._chosen[kind, 0] if kind else True)
+            extra = np.where(is_common, firings * raised, _LURKING_FIRINGS)
+            rates = np.array([is_common & (self._added == 0), extra])
+            is_home = True
+            with suppress(SimulationError):  # paths that have left must be seen to come back
+                pushed = self._pusher.push(late.at(-1, group), rates, length, own)
+                if not (is_home := are_home(pushed, group)):
+                    after = Track.of(job, pushed.at(-1), 2 * times, _GROUP, substream(own, 2), stop)
+                    is_home = are_home(after, group)
+            if not is_home:
+                fired = pushed.firings[:, 0].sum(axis=-1) * totals.changed_by
+                return _AFTER_RISING.format(self._culprit(fired, late))
+        return ""
 
     def why_unmixed(self, late: Track) -> str:
         totals = Totals(self._network, self._names, late)
@@ -144,4 +180,7 @@ class Pushes:
         if not fired.any():
             return "an event that is seldom triggered"
         can_fire = late.integrals.any(axis=(1, 2))
-        return f"reaction {self._network.channels[np.argmax(fired * (1 + 1e6 * can_fire))].name}"
+        suspicion = fired * (1 + 1e6 * can_fire) * (1 + 1e12 * np.array(self._pusher.switched_on))
+        channel = self._network.channels[np.argmax(suspicion)]
+        changes = ", ".join(f"{name} {step:+}" for name, step in channel.change.items())
+        return f"reaction {channel.name} ({changes})"

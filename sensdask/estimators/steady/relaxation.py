@@ -124,7 +124,8 @@ class _Search:
             sharpness = np.abs(values[:, half].mean(axis=(1, 2))) / np.where(spread, spread, np.inf)
             time = unit * max(lasting, fading, recovery.time)
             return Relaxation(self._start + unit * settled, time, float(sharpness.max()))
-        raise self._failure(np.array(sizes), f"by time {self._start + horizon / 4:.3g}, {trouble}")
+        reached = f"by time {self._start + horizon / 4:.3g}, " * (doubling < _MOST_DOUBLINGS - 1)
+        raise self._failure(np.array(sizes), reached + trouble)
 
     def _failure(self, sizes: Floats, trouble: str) -> SimulationError:
         limit = f"{self._job.max_steps:,} steps a path, a tenth of max_steps"
@@ -142,6 +143,7 @@ class _Search:
                 name, remedy = name.rpartition("#")[0], FOR_FIRINGS
             elif name in self._job.network.variables:
                 name = name.partition("@")[0]
+                remedy = "An event goes on setting it, so ask for fixed times."
             return SimulationError(
                 f"No steady state was found: {name} shows unbounded growth throughout {limit}. "
                 + remedy

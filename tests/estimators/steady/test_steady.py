@@ -122,8 +122,42 @@ def test_long_runs_with_exact_values(name, method, steady):
     assert np.all(abs(results.expectation - case["mean"]) <= 4 * results.expectation_stderr)
 
 
+RARE_HIGH_COUNTS = {
+    "an event": "=> X; k*u\n at (H >= 11): u = 5",
+    "a far event": "=> X; k*u\n at (H >= 400): u = 5",
+    "a threshold": "=> X; k*(1 + 4*G)\n => G; piecewise(1, H >= 10 && G == 0, 0)",
+    "mass action": "=> X; k*(1 + 4*G)\n 12 H + F => G; F*(H >= 12)",
+    "a gap between counts": "=> X; k*u\n => P; 1\n P => ; P\n at (H - P >= 14): F = 0, u = 5",
+    "bursts": "=> X; k*u\n => P; 10*H\n P => ; P\n at (P >= 150): u = 0",
+}
+BESIDE_H = "=> H; 1\n H => ; H\n X => ; X\n X = 0; k = 2; u = 1"
+OTHER_COUNTS = "\n species H = 0, P = 0, G = 0, F = 1"
+
+
+@pytest.mark.parametrize("name", RARE_HIGH_COUNTS)
+def test_a_switch_that_a_rare_high_count_throws_for_good_gets_no_number(name, steady):
+    with pytest.warns(sd.SensdaskWarning, match="mixes too slowly"):
+        found = steady(f"{RARE_HIGH_COUNTS[name]}\n {BESIDE_H}{OTHER_COUNTS}", max_steps=1e6)
+    assert not found.reliable and found.sensitivity.isnull()
+
+
+@pytest.mark.parametrize(
+    "switch",
+    ["at (H >= 11): u = 5\n at (H < 3): u = 1", "at (H > 9): F = 0", "at (H < 0): u = 5"],
+)
+def test_one_that_is_thrown_back_or_cannot_matter_is_no_obstacle(switch, steady):
+    found = steady(f"=> X; k*u\n {switch}\n {BESIDE_H}{OTHER_COUNTS}")
+    assert found.reliable and abs(found.sensitivity - 1) < 4 * found.stderr < 0.05
+
+
+def test_the_reaction_that_a_theta_switches_on_is_the_one_named(steady):
+    text = "X + Y => 2 X; X*Y\n X + Y => 2 Y; X*Y\n X => Y; k*X\n X = 5; Y = 5; k = 0"
+    with pytest.warns(sd.SensdaskWarning, match=r"now cannot: reaction _J2 \(X -1, Y \+1\)"):
+        steady(text)
+
+
 def test_a_slow_total_is_named(steady):
-    with pytest.warns(sd.SensdaskWarning, match="reaction _J[234] changes a total"):
+    with pytest.warns(sd.SensdaskWarning, match=r"reaction _J[234] \(.*\) changes a total"):
         text = (FOLDER / "slow_turnover.ant").read_text()
         results = steady(text, outputs="B", theta="kf", max_steps=100_000)
     assert np.isnan(results.expectation)
