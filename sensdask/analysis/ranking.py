@@ -74,7 +74,7 @@ def rankings(results: xr.Dataset) -> list[Ranking]:
         at=cells["value_of_theta" if "value_of_theta" in cells else "theta_value"],
         bias_estimate=column(cells, "bias_estimate"),
         reliable=flag(cells, "reliable"),
-        failed_check=column(cells, "failed_check").fillna(""),
+        failed_check=column(cells, "failed_check").astype(object).fillna(""),
         done=flag(cells, "done"),
     )
     others = [name for name in labels if name != "theta"]
