@@ -19,7 +19,7 @@ _SAMPLES, _STEADY_SAMPLES = 4000, 2000
 _MAX_STEPS = 200_000  # what mixes slowly soon gets no answer
 _LEAPS = 200  # of a fixed length
 _LEAP_BIAS = 0.05  # allowed, as a share of the output's size per relative change of theta
-_STEP, _TRACE = 1e-4, 1e-7  # of the exact differences: relative, and for a theta of 0
+_TRACE = 1e-7  # the step of the exact differences for a theta of 0
 
 
 @dataclass(frozen=True)
@@ -54,13 +54,19 @@ def solved(seed: int) -> tuple[Question, Truth]:
             continue
 
 
+def _step(value: float) -> float:
+    """Relative. A tiny rate needs a longer one, or the solver's rounding passes for its effect."""
+    return 1e-4 if value > 1e-4 else 1e-2
+
+
 def _truth(asked: Question) -> Truth:
     variants = [{}]
     for theta in asked.thetas:
         if theta not in asked.values:
             variants += [{theta[5:-1]: asked.initial[theta[5:-1]] + 1}] * 4
         elif value := asked.values[theta]:
-            variants += [{theta: value * (1 + shift)} for shift in (-_STEP, _STEP, -0.05, 0.05)]
+            shifts = -_step(value), _step(value), -0.05, 0.05
+            variants += [{theta: value * (1 + shift)} for shift in shifts]
         else:
             variants += [{theta: n * _TRACE} for n in range(1, 5)]
     mean, *others = np.moveaxis(MasterEquation(asked, variants).answers(), -1, 0)
@@ -71,7 +77,7 @@ def _truth(asked: Question) -> Truth:
         if theta not in asked.values:
             derivative = difference = found[0] - mean
         elif value := asked.values[theta]:
-            derivative = (found[1] - found[0]) / (2 * _STEP * value)
+            derivative = (found[1] - found[0]) / (2 * _step(value) * value)
             difference = (found[3] - found[2]) / (0.1 * value)
             if asked.times[0] == 0:  # where every method gives the derivative itself
                 difference[:, 0] = derivative[:, 0]
