@@ -7,6 +7,8 @@ import pytest
 
 from sensdask.estimators import registry
 from sensdask.estimators.guided import tuning
+from sensdask.estimators.guided.draws import Draws
+from sensdask.estimators.guided.guide import Guide
 from sensdask.estimators.guided.regression import borne_out
 from sensdask.estimators.pilot import Block, Stage
 from tests import master_equation
@@ -28,6 +30,15 @@ def over_seeds(model, method, output, time, thetas, seeds):
     return sum(others, first), max(map(np.max, ratios))
 
 
+def over_no_guide(job, pilot):
+    """The greatest ratio of variances, on the same fresh paths: about one in 500 carries them."""
+    arrays, block = pilot.tuning.arrays, Block(np.random.SeedSequence(0), 50_000)
+    guide = Guide.from_arrays(arrays)
+    draws = Draws.of(job, guide.goals, arrays["constants"], block, Event())
+    guided, plain = (guide.apply(job, draws.paths, draws.scored, kept)[:2] for kept in (1.0, 0.0))
+    return max(np.max(a.var(axis=-1) / b.var(axis=-1)) for a, b in zip(guided, plain, strict=True))
+
+
 @pytest.mark.parametrize(
     ("model", "method", "output", "time", "truth"),
     [
@@ -46,8 +57,10 @@ def test_an_outbreak_that_has_ended(model, method, output, time, truth):
 
 def test_a_population_that_seldom_outlives_the_pilots():
     model = "X => 2 X; b*X\n X => ; X + X*X/10\n X => X + Y; X\n X = 1; Y = 0; b = 1.5"
-    total, worst = over_seeds(model, "guided", "Y", [20, 100], "b", 10)
-    assert worst < 1
+    job = job_for(model, "guided", "Y", [20, 100], "b")
+    pilots, (first, *others) = zip(*(run_job(job, 4000, seed) for seed in range(10)), strict=True)
+    total = sum(others, first)
+    assert max(over_no_guide(job, pilot) for pilot in pilots) < 1
     reactions = [((1,), lambda x, p: p["b"] * x[0]), ((-1,), lambda x, p: x[0] + x[0] ** 2 / 10)]
     nodes, weights = np.polynomial.legendre.leggauss(8)
     slopes = [
