@@ -24,6 +24,7 @@ if TYPE_CHECKING:
         relative_sensitivity,
         to_table,
     )
+    from sensdask.interface.differentiation import differentiable
     from sensdask.interface.functions import simulate, sweep
     from sensdask.model.loading import load_model
     from sensdask.model.model import Model, Reaction
@@ -32,6 +33,7 @@ if TYPE_CHECKING:
 # Imported on first use, since Dask, numba and xarray take seconds to load.
 _LAZY = {
     "interface.functions": ("simulate", "sweep"),
+    "interface.differentiation": ("differentiable",),
     "model.loading": ("load_model",),
     "model.model": ("Model", "Reaction"),
     "analysis.summaries": (
@@ -58,6 +60,7 @@ __all__ = [
     "StoreError",
     "__version__",
     "confidence_interval",
+    "differentiable",
     "extrapolate",
     "load_model",
     "open_results",

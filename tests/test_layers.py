@@ -8,7 +8,7 @@ import pytest
 PACKAGE = Path(__file__).parents[1] / "sensdask"
 LAYERS = [
     *("symbolic", "model", "stats", "kernels", "simulation", "checks", "estimators"),
-    *("results", "analysis", "execution", "interface"),
+    *("results", "analysis", "execution", "function", "interface"),
 ]
 OWNERS = {
     "libsbml": ("symbolic/", "model/reading/"),
@@ -19,6 +19,8 @@ OWNERS = {
     "llvmlite": "kernels/numba_support/",
     "dask": "execution/",
     "distributed": "execution/",
+    "jax": "function/for_jax.py",
+    "torch": "function/for_torch.py",
     "dask_jobqueue": "execution/",
 }
 

@@ -51,7 +51,10 @@ def _of_one(
     assert diagnostics.statistics is not None
     statistic, count = Statistic(formula, diagnostics.statistics, tally, thetas), tally.count
     own, value = statistic.own, statistic.expand(formula)
-    found: dict[Any, Floats] = {"expectation": _moments(count, value, count, count)[0][:, 0]}
+    carried = statistic.inputs(lambda m: m.effective_samples)[..., : len(own)]
+    fields, is_sound = _moments(count, value, carried.min(axis=-1, initial=count), count)
+    fields[-1] *= is_sound  # no sample then bears the error out
+    found: dict[Any, Floats] = {"expectation": fields[:, 0]}
     weights = {"expectation": np.abs(value.gradient[0, :, : len(own)])}
 
     def of_own(cells: Any) -> Any:

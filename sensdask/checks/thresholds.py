@@ -70,7 +70,7 @@ def uncrossed(job: Job, steps: float, seed: SeedSequence, stop: Event) -> list[U
     """The chance of a crossing is not known, so each plausible one is an event."""
     network, outputs = job.network, list(job.outputs.values())
     conditions = [(n, node) for n, node in conditions_of(job) if node != outputs[n]]
-    if not conditions:
+    if not conditions or job.weights:  # the terms of a weighted sum are judged one by one
         return []
     names, engine = state_read(job, conditions), engine_of(job)
     recording = Recording(tuple(map(symbol, names)))

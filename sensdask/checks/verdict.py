@@ -73,6 +73,13 @@ class Estimates:
             is_notable &= errors.get(str(check), 0.0) >= other
         return np.where(is_notable, error, 0.0)
 
+    def expectation_is_reliable(self, is_fixed: Flags) -> Flags:
+        """By (output, time). `is_fixed` says where the structure leaves nothing to chance."""
+        moments = self.tally.moments["expectation"]
+        is_borne_out = moments.effective_samples >= self.fewest
+        is_borne_out &= self.missed("expectation") == 0
+        return np.isfinite(moments.mean) & (is_fixed | is_borne_out)
+
     @property
     def expectation_stderr(self) -> Floats:
         """With the error from events that the run may have missed, and any known bias."""
@@ -159,6 +166,6 @@ CHECKS = {
     "heavy tail": Check(
         lambda found: found.sensitivity.effective_samples < found.fewest,
         "a few samples carry the variance, so the error bar may be far too small",
-        "Use more samples, or give rtol, which goes on until enough do",
+        "Use more samples. A sweep with rtol goes on until enough do",
     ),
 }

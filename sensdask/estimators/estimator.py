@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from threading import Event
 
-from sensdask.estimators.pilot import Block, Pilot, Stage, Tuning
+from sensdask.estimators.pilot import Block, Pilot, Renewal, Stage, Tuning
 from sensdask.estimators.settings import Trait, used_with
 from sensdask.simulation.job import Job
 from sensdask.simulation.schemes import SCHEMES, Ability
@@ -27,6 +27,8 @@ class Estimator:
     shares_paths: bool = False  # one job serves several thetas
     # Its paths are the same for any thetas, so a store that gains one equals a fresh sweep.
     ignores_thetas: bool = False
+    # Adapts the first job's tuning to the second, which has other values, on a few paths.
+    renew: Callable[[Job, Job, Tuning, Block, Event], Renewal] | None = None
 
     @property
     def settings(self) -> frozenset[str]:

@@ -12,7 +12,7 @@ from numpy.random import SeedSequence
 
 from sensdask.checks.unseen import Diagnostics
 from sensdask.simulation.job import Job
-from sensdask.stats.moments import Floats
+from sensdask.stats.moments import Floats, Moments
 
 BLOCK_WORK = 1e8  # about a tenth of a second
 _BLOCK_VALUES = 2**21
@@ -47,6 +47,11 @@ class Tuning:
     kept: Arrays = field(
         default_factory=dict
     )  # the transforms', on which the samples' meaning rests
+
+
+class Renewal(NamedTuple):
+    tuning: Tuning
+    firings: Moments | None  # by channel: the integrated rate, which shows how far paths have moved
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ from time import thread_time
 from sensdask.estimators import finite_difference as fd
 from sensdask.estimators import girsanov, implicit, initial_count, ipa, plain
 from sensdask.estimators.estimator import Estimator
-from sensdask.estimators.guided import auto
+from sensdask.estimators.guided import auto, renewal
 from sensdask.estimators.guided import sampling as guided
 from sensdask.estimators.multilevel import sampling as multilevel
 from sensdask.estimators.pilot import Block, Pilot, Stage, Tuning
@@ -24,6 +24,7 @@ from sensdask.model.theta_kinds import theta_of
 from sensdask.simulation.job import Job
 from sensdask.simulation.schemes import IMPLICIT, SCHEMES, Ability
 from sensdask.simulation.windows import varying_parts
+from sensdask.stats.moments import Moments
 from sensdask.stats.tally import Tally
 
 _IMPLICIT = Estimator(IMPLICIT, implicit.prepare, implicit.sample, can=Ability.INITIAL_COUNTS)
@@ -39,6 +40,7 @@ _GT = partial(girsanov.prepare, centred=False), girsanov.sample
 _CGT = partial(girsanov.prepare, centred=True), girsanov.sample
 _Difference = partial(Estimator, traits=Trait.DIFFERENCES, can=Ability.AVERAGES)
 _Shared = partial(Estimator, unbiased=True, shares_paths=True)
+_Guided = partial(_Shared, sample=guided.sample, renew=renewal.renew)
 
 PLAIN = Estimator("simulate", plain.prepare, plain.sample, Trait.LEAPS, schemes=_ANY_SCHEME)
 _INITIAL_COUNT = Estimator("init", initial_count.prepare, initial_count.sample, Trait.LEAPS)
@@ -55,8 +57,8 @@ ESTIMATORS = {
         _Difference("taucrp", *_CRP, traits=Trait.DIFFERENCES | Trait.LEAPS, schemes=_FIXED_STEPS),
         _Shared("gt", *_GT, ignores_thetas=True),
         _Shared("cgt", *_CGT, Trait.PILOT, ignores_thetas=True),
-        _Shared("guided", guided.prepare, guided.sample, Trait.PILOT | Trait.GUIDED),
-        _Shared("auto", auto.prepare, guided.sample, Trait.PILOT | Trait.GUIDED | Trait.CHOOSES),
+        _Guided("guided", guided.prepare, traits=Trait.PILOT | Trait.GUIDED),
+        _Guided("auto", auto.prepare, traits=Trait.PILOT | Trait.GUIDED | Trait.CHOOSES),
         Estimator(
             "multilevel",
             multilevel.prepare,
@@ -108,6 +110,12 @@ def _kernels_of(job: Job) -> list[Kernel]:
 
 def prepare(job: Job, stage: Stage, stop: Event) -> Pilot:
     return pipeline.prepare(_sampler_of(job), job, stage, stop)
+
+
+def renewed(
+    tuned: Job, job: Job, pilot: Pilot, block: Block, stop: Event
+) -> tuple[Pilot, Moments | None] | None:
+    return pipeline.renewed(_sampler_of(job), tuned, job, pilot, block, stop)
 
 
 def sample(job: Job, tuning: Tuning, block: Block, stop: Event) -> Tally:

@@ -8,6 +8,7 @@ import numpy as np
 from sensdask.checks.evidence import SPARSE, Evidence
 from sensdask.simulation.job import Job
 from sensdask.simulation.outputs import outputs_of
+from sensdask.stats.batches import batch_sums
 from sensdask.stats.comoments import Joint
 from sensdask.stats.moments import Floats, Moments
 from sensdask.stats.tally import Tally
@@ -28,6 +29,7 @@ def tally_of(
     outputs, count = outputs_of(job), recorded.shape[-1]
     values = recorded[: outputs.count] if values is None else values
     joint, by_theta, nonzero = Joint(job.linked, values), [], []
+    batches = [batch_sums(values)] if job.has_batches else []
     for p, terms in enumerate(from_paths):
         terms[~outputs.influenced[p]] = 0.0
         nonzero.append(np.count_nonzero(terms, axis=-1))  # a direct term must not hide how few are
@@ -36,7 +38,11 @@ def tally_of(
                 terms[output] += recorded[row]
         by_theta.append(Moments.of(terms))
         joint.add(terms)
+        if batches:
+            batches.append(batch_sums(terms))
     moments, totals = {"expectation": Moments.of(values)}, added(*sums)
+    if batches:
+        totals["batches"] = np.array(batches)
     if by_theta:
         moments["sensitivity"], evidence = Moments.stack(by_theta), evidence or {}
         sparse = np.minimum(nonzero, evidence[SPARSE]) if SPARSE in evidence else np.array(nonzero)

@@ -43,7 +43,7 @@ def connect(
 
     `say` gets the dashboard link, and later news of batch jobs from another thread.
     """
-    _check_choice(client, workers, scheduler, cluster, jobs)
+    check_choice(client, workers, scheduler, cluster, jobs)
     with ExitStack() as stack:
         pool, is_ours = None, cluster is not None
         with warnings.catch_warnings():
@@ -61,14 +61,14 @@ def connect(
                 client = stack.enter_context(
                     _local_client(int(workers or usable_cpus()), loop, say)
                 )
-        _check_client(client)
+        check_client(client)
         assert client is not None
         in_process = isinstance(client.cluster, LocalCluster) and not client.cluster.processes
         connection = Connection(client, in_process=in_process, is_ours=is_ours, pool=pool)
         yield stack.enter_context(closing(connection))
 
 
-def _check_choice(
+def check_choice(
     client: object, workers: object, scheduler: object, cluster: object, jobs: object
 ) -> None:
     places = {"client": client, "workers": workers, "scheduler": scheduler, "cluster": cluster}
@@ -87,7 +87,7 @@ def _check_choice(
             )
 
 
-def _check_client(client: object) -> None:
+def check_client(client: object) -> None:
     if not isinstance(client, Client):
         raise SettingsError(
             f"client must be a dask.distributed.Client, not {type(client).__name__}. "

@@ -12,9 +12,10 @@ from sensdask.execution.cursor import Cursor, Span, of_this_sampler
 from sensdask.execution.plan import Work
 from sensdask.results.record import Record
 from sensdask.simulation.job import Job, Stopped
+from sensdask.stats.moments import Moments
 from sensdask.stats.tally import Stack
 
-_PILOT_STREAM, _BLOCK_STREAM = 0, 1
+_PILOT_STREAM, _BLOCK_STREAM, _RENEWAL_STREAM = 0, 1, 2
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,10 @@ class Order:
         )
         return cls(work.job, work.entropy, stage, None if record.needs_pilot else last)
 
+    @classmethod
+    def tuned(cls, job: Job, entropy: tuple[int, int], pilot: Pilot) -> "Order":
+        return cls(job, entropy, Stage(_stream(entropy, _PILOT_STREAM, 0)), pilot)
+
 
 @dataclass(frozen=True)
 class Blocks:
@@ -44,6 +49,24 @@ class Blocks:
 
     tallies: Stack
     error: SensdaskError | None = None  # of the block after the last tally
+
+
+def last_pilot(job: Job, entropy: tuple[int, int], samples: int) -> Pilot:
+    """Of the stage that a run of `samples` would end in. A job's error is raised."""
+    stage = Stage(_stream(entropy, _PILOT_STREAM, 0))
+    while True:
+        pilot = registry.prepare(job, stage, Event())
+        until, number = pilot.schedule.until, pilot.schedule.next_stage
+        if until is None or samples <= until:
+            return pilot
+        stage = Stage(_stream(entropy, _PILOT_STREAM, number), number, until, pilot.tuning.kept)
+
+
+def renewed_pilot(
+    tuned: Job, job: Job, pilot: Pilot, entropy: tuple[int, int], paths: int
+) -> tuple[Pilot, Moments | None] | None:
+    block = Block(_stream(entropy, _RENEWAL_STREAM, 0), paths)
+    return registry.renewed(tuned, job, pilot, block, Event())
 
 
 def with_pilot(order: Order, stop: Event) -> Order:

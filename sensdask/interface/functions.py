@@ -119,13 +119,13 @@ def sweep(
         SimulationError: after the other jobs have finished, if any failed. The error's `results`
             attribute holds the Dataset.
     """
-    given = _given(sweep, locals())
+    given = given_to(sweep, locals())
     return run_sweep(model, given, {"client": client, "workers": workers})
 
 
 def run_sweep(model: Any, given: Mapping[str, Any], where: Mapping[str, Any]) -> xr.Dataset:
     """`sweep` for the command line, whose `where` may also name a scheduler or a batch system."""
-    model, where = _model(model), checked_where(where)
+    model, where = as_model(model), checked_where(where)
     request = sweep_request(model, given)
     with Store(store_path(given["store"])) if "store" in given else nullcontext() as store:
         if store and (stored := store.load()):
@@ -160,9 +160,9 @@ def simulate(
     Paths are exact unless `tau_max` or `scheme` is given. The keywords are those of `sweep`.
     A setting given as a list becomes a further dimension.
     """
-    given = _given(simulate, locals())
+    given = given_to(simulate, locals())
     where = checked_where({"client": client, "workers": workers})
-    checked_model = _model(model)
+    checked_model = as_model(model)
     works, results = start(checked_model, simulation_request(checked_model, given))
     run(works, results, None, where, show_progress=progress)
     return conclude(works, results, stacklevel=3)
@@ -172,12 +172,12 @@ def keywords_of(function: Any) -> list[str]:
     return [name for name in inspect.signature(function).parameters if name != "misspelt"]
 
 
-def _given(function: Any, arguments: Mapping[str, Any]) -> dict[str, Any]:
+def given_to(function: Any, arguments: Mapping[str, Any]) -> dict[str, Any]:
     check_keywords(arguments["misspelt"], keywords_of(function))
     return {name: arguments[name] for name in keywords_of(function) if arguments[name] is not None}
 
 
-def _model(model: Any) -> Model:
+def as_model(model: Any) -> Model:
     if isinstance(model, Model):
         return model
     if isinstance(model, str | os.PathLike):

@@ -33,6 +33,7 @@ _OTHER_NAMES = {"method": "methods", "estimator": "methods", "tau": "tau_max", "
 _ELSEWHERE = {
     "system_size": "Give it to load_model: sd.load_model(path, system_size=...).",
     "signed_rates": "Give it to load_model: sd.load_model(path, signed_rates=True).",
+    "seed": "Give it to each call, as in f(x, seed=1).",
     "store": "Only sweep has a store. Save other results with to_zarr.",
 }
 
@@ -272,7 +273,7 @@ def _check_epsilon_is_used(axes: Mapping[str, tuple[Any, ...]], given: Mapping[s
 def _times(given: Mapping[str, Any]) -> tuple[float, ...]:
     if "times" not in given:
         raise SettingsError("times is missing. Say when to observe, such as times = [5, 10].")
-    times = tuple(sorted(scalars.axis("times", given["times"], _time)))
+    times = tuple(sorted(scalars.axis("times", given["times"], read_time)))
     if times[-1:] == STEADY != times:
         raise SettingsError(
             'times = "steady" stands alone. Ask for the other times in a sweep of their own.'
@@ -280,7 +281,7 @@ def _times(given: Mapping[str, Any]) -> tuple[float, ...]:
     return times
 
 
-def _time(name: str, given: Any) -> float:
+def read_time(name: str, given: Any) -> float:
     if isinstance(given, str) and given == "steady":
         return STEADY[0]
     return scalars.not_negative(name, given)

@@ -55,6 +55,7 @@ class Sums(NamedTuple):
     scores: FloatGrid  # theta and cell's time
     ends: IntList  # per time: its last period
     kept: FloatGrid  # one row: the share of the fitted guide that each sample uses
+    offsets: FloatGrid  # period and cell, summed over groups: earlier noise less the baseline
 
 
 class Scratch(NamedTuple):
@@ -193,6 +194,7 @@ def _guide_cell(
         _add(sums.guided, row, group, load(scratch.weights, weight, 0), load(scratch.terms, n, 0))
     # The remainder has all the noise taken off, but this period's score may see only the later.
     earlier = load(sums.noise, cell, group)
+    _add(sums.offsets, place, 0, 1.0, earlier - kept * baseline)
     for theta in range(thetas):
         score = load(scratch.terms, entries + theta, 0)
         _add(sums.guided, theta * cells + cell, group, score, earlier - kept * baseline)

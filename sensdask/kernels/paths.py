@@ -157,7 +157,7 @@ def _reach_goals(
     status: IntList,
 ) -> None:
     rows = x.rows
-    run(x.outputs, rows, group, group + GROUP)
+    has_outputs = False  # most goals only end a period
     while due:
         place = highest_bit(due)
         due ^= 1 << place
@@ -165,6 +165,9 @@ def _reach_goals(
         goal, sample = int(rows[GOAL_NUMBER, lane]), int(rows[SAMPLE, lane])
         slot = course.slot[goal]
         if slot >= 0:
+            if not has_outputs:
+                run(x.outputs, rows, group, group + GROUP)
+                has_outputs = True
             for n in range(len(x.outputs.scale)):
                 value = result_in_lane(x.outputs, n, rows, lane)
                 course.recorded[n * course.times + slot, sample] = value

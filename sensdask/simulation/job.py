@@ -36,6 +36,8 @@ class Job:
     max_steps: int = DEFAULT_MAX_STEPS
     has_rtol: bool = False  # what a pilot should aim at; it is no part of the job's identity
     linked: tuple[tuple[int, int], ...] = ()  # the outputs whose covariances are needed
+    has_batches: bool = False  # its tallies give the error of any weighted sum of its estimates
+    weights: tuple[str, ...] = ()  # parameters from -1 to 1 that only multiply terms of an output
 
     @property
     def scheme(self) -> str | None:

@@ -1,7 +1,8 @@
 """A job's template: the job for all nearby parameter values, which is analysed and lowered once.
 
 A parameter is traced, and stands for any value between two powers of 4, unless its very value
-shapes the formulas. What is proved of a template holds for all of those values.
+shapes the formulas. A weight stands for any value but 0. What is proved of a template holds for all
+of those values.
 """
 
 import math
@@ -40,10 +41,12 @@ def template_of(job: Job, values: Mapping[str, float] | None = None, traces: boo
     key = *channels, *events, *(tuple(each.items()) for each in named), tuple(network.parameters)
     structure = _Structure((key, job.method, job.times, job.thetas, job.max_steps), job)
     decisive, exponents = _shaping(structure)
-    ranges = []
+    ranges, weights = [], set(job.weights if traces else ())
     for name, value in (values or network.parameters).items():
         is_traced = traces and name not in decisive and 1e-100 < value < 1e100 and value != 1
-        if is_traced and (name not in exponents or value % 1):
+        if name in weights:
+            ranges.append((name, (-2.0, 2.0)))
+        elif is_traced and (name not in exponents or value % 1):
             low = 4.0 ** ((math.frexp(value)[1] - 1) // 2)
             ranges.append((name, (low, 4 * low)))
         else:

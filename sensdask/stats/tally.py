@@ -10,6 +10,7 @@ An estimator reports what it has under any names. Tasks, merging and the store c
 | expectation_bias | moments | output, time | the same for `expectation` |
 | with_sensitivity, expectations | co-moments | see `Joint` | for covariances |
 | a check's name | sum | theta, output, time | the samples that hold no evidence of that kind |
+| batches | sum | 1 + theta, batch, output, time | of the outputs, then of the sensitivities |
 | pairs | sum | theta, time | auxiliary pairs started in the interval up to each time |
 | leaps, clamped_leaps | sum | | |
 | paths, clamped_paths | sum | | main paths, and those with a clamped leap |

@@ -14,7 +14,17 @@ from typing import Any
 import numpy as np
 
 from sensdask.symbolic.bounds import bounds
-from sensdask.symbolic.expr import COMPARISONS, CONDITIONS, ONE, ZERO, Expr, Traced, const, walk
+from sensdask.symbolic.expr import (
+    COMPARISONS,
+    CONDITIONS,
+    ONE,
+    TIME,
+    ZERO,
+    Expr,
+    Traced,
+    const,
+    walk,
+)
 from sensdask.symbolic.portable import MACHINE_DEPENDENT, nearest
 
 MINUS_ONE = const(-1)
@@ -205,6 +215,15 @@ def combine(op: str, args: Sequence[Expr]) -> Expr:
         return args[0]
     middle = len(args) // 2
     return apply(op, combine(op, args[:middle]), combine(op, args[middle:]))
+
+
+def by_time(times: Sequence[float], formulas: Sequence[Expr]) -> Expr:
+    """Each formula near its own of the ascending `times`."""
+    if len(times) == 1:
+        return formulas[0]
+    half = len(times) // 2
+    early, late = by_time(times[:half], formulas[:half]), by_time(times[half:], formulas[half:])
+    return select(apply("lt", TIME, const((times[half - 1] + times[half]) / 2)), early, late)
 
 
 def any_of(*conditions: Expr) -> Expr:

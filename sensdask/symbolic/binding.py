@@ -1,17 +1,18 @@
 """Putting other parameter values into arrays that were filled from traced numbers."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, TypeVar
 
 import numpy as np
 
-from sensdask.symbolic.algebra import evaluate
+from sensdask.symbolic.algebra import evaluate, mul
 from sensdask.symbolic.expr import Expr, Traced, walk
 from sensdask.symbolic.statistics import rewritten
 from sensdask.symbolic.tape import FloatGrid
 from sensdask.symbolic.vectorized import Formulas
 
+_FEWEST_TERMS = 8  # of a sum that is bound as a product of matrices
 Tree = TypeVar("Tree", bound=tuple)
 
 
@@ -46,9 +47,10 @@ class Binder:
     def _formulas(self) -> tuple[list[str], Formulas]:
         """The numbers and then the tables, which share what they can."""
         tables = (
-            rewritten(formula, lambda node: getattr(node.value, "source", node))
+            rewritten(part, lambda node: getattr(node.value, "source", node))
             for _, formulas in self._tables
             for formula in formulas
+            for part in _weighted_terms(formula)[0] or [formula]
         )
         formulas = [*self._sources, *self._in_tables, *tables]
         names = sorted(set().union(*(formula.symbols for formula in formulas)))
@@ -70,7 +72,13 @@ class Binder:
             new[id(array)] = array.copy()
             new[id(array)].put(places, [next(numbers) for _ in places])
         for table, own in self._tables:
-            new[id(table)] = np.array([next(rows)[: table.shape[1]] for _ in own])
+            new[id(table)] = np.empty((len(own), table.shape[1]))
+            for row, formula in zip(new[id(table)], own, strict=True):
+                if terms := _weighted_terms(formula)[1]:
+                    head = np.array([next(rows) for _ in terms]) @ _varying_head(terms, len(row))
+                    row[: len(head)], row[len(head) :] = head, head[-1]
+                else:
+                    row[:] = next(rows)[: len(row)]
 
         def rebuilt(part: Any) -> Any:
             return part._make(
@@ -78,3 +86,24 @@ class Binder:
             )
 
         return rebuilt(tree) if new else tree
+
+
+@lru_cache(1024)
+def _weighted_terms(formula: Expr) -> tuple[tuple[Expr, ...], tuple[Expr, ...]]:
+    """Of a long sum in which only the weights are traced: those, and what they multiply."""
+    if formula.op != "add" or len(formula.args) < _FEWEST_TERMS:
+        return (), ()
+    if any(term.op != "mul" or term.args[0].op != "const" for term in formula.args):
+        return (), ()
+    terms = tuple(mul(*term.args[1:]) for term in formula.args)
+    if any(isinstance(node.value, Traced) for node in walk(*terms)):
+        return (), ()
+    return tuple(term.args[0] for term in formula.args), terms
+
+
+@lru_cache(8)
+def _varying_head(terms: tuple[Expr, ...], length: int) -> FloatGrid:
+    """Their tables, up to the count from which none changes, as after a histogram's last bin."""
+    rows = np.array([evaluate(f, dict.fromkeys(f.symbols, np.arange(length))) for f in terms])
+    changes = np.flatnonzero((rows[:, 1:] != rows[:, :-1]).any(axis=0))
+    return rows[:, : changes.max(initial=-1) + 2].copy()

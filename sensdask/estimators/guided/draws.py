@@ -49,14 +49,14 @@ def tried(job: Job, guide: Guide, draws: Draws, plain_variance: Floats) -> Guide
     """With the share that is best on paths it was not fitted to, wherever it fails on them."""
     whole, plain = (guide.apply(job, draws.paths, draws.scored, kept) for kept in (1.0, 0.0))
     pairs = 0.0 if draws.from_pairs is None else draws.from_pairs
-    shares = _share(plain.samples + pairs, plain.samples - whole.samples)
+    shares = best_share(plain.samples + pairs, plain.samples - whole.samples)
     shares[np.var(whole.samples + pairs, axis=-1) < _HARMLESS * plain_variance] = 1.0
     shares[~outputs_of(job).influenced] = 1.0  # those samples are unused
-    of_outputs = _share(plain.outputs, plain.outputs - whole.outputs)
+    of_outputs = best_share(plain.outputs, plain.outputs - whole.outputs)
     return replace(guide, sample_shares=shares, output_shares=of_outputs)
 
 
-def _share(plain: Floats, removed: Floats) -> Floats:
+def best_share(plain: Floats, removed: Floats) -> Floats:
     plain, removed = (x - x.mean(axis=-1, keepdims=True) for x in (plain, removed))
     product, square = (np.einsum("...n,...n->...", removed, x) for x in (plain, removed))
     return np.where(product >= _FAILED * square, 1.0, np.maximum(product, 0.0) / (square + 1e-300))

@@ -56,6 +56,7 @@ class Guided(NamedTuple):
     samples: Floats  # (theta, output, time, sample), without the direct term
     outputs: Floats  # (output, time, sample): f less the noise that the guide explains
     scores: Floats  # (theta, time, sample)
+    offsets: Floats  # (period, cell): the mean of those in `Sums`, if samples fill whole groups
 
 
 @dataclass(frozen=True)
@@ -86,10 +87,10 @@ class Guide:
         self, job: Job, paths: Paths, scored: NDArray[np.bool_], kept: ArrayLike = 1.0
     ) -> Guided:
         """`scored` is by (period, entry). `kept` is each path's share of the fitted weights."""
-        whole = self._applied(job, paths, scored, kept)
+        whole = self.apply_whole(job, paths, scored, kept)
         if np.all(self.sample_shares == 1) and np.all(self.output_shares == 1):
             return whole
-        plain = self._applied(job, paths, scored, 0.0)
+        plain = self.apply_whole(job, paths, scored, 0.0)
         for found, without, share in (
             (whole.samples, plain.samples, self.sample_shares[..., None]),
             (whole.outputs, plain.outputs, self.output_shares[..., None]),
@@ -98,9 +99,10 @@ class Guide:
             found += (1 - share) * without
         return whole
 
-    def _applied(
-        self, job: Job, paths: Paths, scored: NDArray[np.bool_], kept: ArrayLike
+    def apply_whole(
+        self, job: Job, paths: Paths, scored: NDArray[np.bool_], kept: ArrayLike = 1.0
     ) -> Guided:
+        """Whatever the guide's own shares are."""
         counting = paths.counting
         count, thetas, cells = len(paths.records), len(job.thetas), self.centre.size
         ends = np.searchsorted(self.goals, job.times).astype(np.int64)
@@ -124,11 +126,12 @@ class Guide:
         sizes += [self.coefficients.shape[-1] + coordinates, counting.channels]
         shares = np.zeros((1, width))
         shares[0, :count] = kept
+        offsets = aligned(len(self.goals) * cells, GROUP)
         apply_guide.bind(
             tables,
             counting.columns._replace(scored=np.ascontiguousarray(scored, float)),
             paths.records.reshape(-1, counting.width),
-            Sums(guided, noise, scores, ends, shares),
+            Sums(guided, noise, scores, ends, shares, offsets),
             Scratch(*(aligned(size, GROUP) for size in sizes)),
         )()
         shape = (*self.centre.shape, count)
@@ -137,7 +140,8 @@ class Guide:
         scores = scores[:, :count].reshape(thetas, len(ends), count).cumsum(axis=1)
         samples = scores[:, None] * rest
         samples += guided[:, :count].reshape(samples.shape)
-        return Guided(samples, rest + centre, scores)
+        offsets = offsets.sum(axis=1).reshape(len(self.goals), cells) / count
+        return Guided(samples, rest + centre, scores, offsets)
 
 
 def _as_rows(array: Floats) -> Floats:

@@ -3,7 +3,6 @@
 A covariance is expanded about centres near the means, so that it survives their size.
 """
 
-from collections.abc import Sequence
 from dataclasses import replace
 from threading import Event
 
@@ -15,8 +14,8 @@ from sensdask.estimators.transforms.transform import Transform, own_stream
 from sensdask.simulation.job import Job
 from sensdask.stats.delta import Statistics, mean_of
 from sensdask.stats.moments import Floats, Moments
-from sensdask.symbolic.algebra import apply, mul, select, sub
-from sensdask.symbolic.expr import TIME, ZERO, Expr, const, symbol, walk
+from sensdask.symbolic.algebra import by_time, mul, sub
+from sensdask.symbolic.expr import ZERO, Expr, const, symbol, walk
 from sensdask.symbolic.printing import to_text
 from sensdask.symbolic.statistics import MEANS, has, is_function_of_means, rewritten
 
@@ -40,6 +39,9 @@ class Means(Transform):
         return job
 
     def restored_pilot(self, pilot: Pilot, stage: Stage) -> Pilot:
+        return self.with_own_values(pilot)
+
+    def with_own_values(self, pilot: Pilot) -> Pilot:
         return replace(pilot, diagnostics=replace(pilot.diagnostics, statistics=self._statistics))
 
 
@@ -54,7 +56,8 @@ def _in_means(job: Job, centres: Floats) -> tuple[Job, Statistics | None]:
     if not any(map(is_function_of_means, job.outputs.values())):
         plain = {name: f.args[0] if f.op == "mean" else f for name, f in job.outputs.items()}
         return replace(job, outputs=plain), None
-    centre = {f: _by_time(job.times, row) for f, row in zip(_centred(job), centres, strict=True)}
+    in_time = (by_time(job.times, [*map(const, row)]) for row in centres)
+    centre = dict(zip(_centred(job), in_time, strict=True))
     names: dict[Expr, str] = {}
     parameters = job.network.parameters
 
@@ -85,11 +88,3 @@ def _in_means(job: Job, centres: Floats) -> tuple[Job, Statistics | None]:
     for formula, name in (names or {ZERO: "0"}).items():
         outputs[name if name not in outputs else f"{name} #{len(outputs)}"] = formula
     return replace(job, outputs=outputs, linked=statistics.linked), statistics
-
-
-def _by_time(times: Sequence[float], values: Floats) -> Expr:
-    if len(times) == 1:
-        return const(values[0])
-    half = len(times) // 2
-    early, late = _by_time(times[:half], values[:half]), _by_time(times[half:], values[half:])
-    return select(apply("lt", TIME, const((times[half - 1] + times[half]) / 2)), early, late)

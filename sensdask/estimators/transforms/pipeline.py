@@ -14,6 +14,8 @@ from sensdask.estimators.transforms.steady import AveragingWindow, LateInstant
 from sensdask.estimators.transforms.time_zero import LaterTimes, of_no_times
 from sensdask.estimators.transforms.transform import Transform
 from sensdask.simulation.job import JOBS_CACHED, Job
+from sensdask.simulation.outputs import outputs_of
+from sensdask.stats.moments import Moments
 from sensdask.stats.tally import Tally
 
 # In this order. Each sees what those before it have made of the job.
@@ -65,6 +67,23 @@ def prepare(estimator: Estimator, job: Job, stage: Stage, stop: Event) -> Pilot:
     for transform in reversed(transforms):
         pilot = transform.restored_pilot(pilot, stage)
     return replace(pilot, tuning=replace(pilot.tuning, kept=kept))
+
+
+def renewed(
+    estimator: Estimator, tuned: Job, job: Job, pilot: Pilot, block: Block, stop: Event
+) -> tuple[Pilot, Moments | None] | None:
+    """The pilot of `tuned` for `job`, with a `Renewal`'s firings, unless structures differ."""
+    earlier = _plainest(estimator, tuned, pilot.tuning.kept)[1]
+    sampler, plainest, transforms = _plainest(estimator, job, pilot.tuning.kept)
+    then, now = outputs_of(earlier), outputs_of(plainest)
+    if then.entries != now.entries or not np.array_equal(then.certain, now.certain):
+        return None
+    for transform in transforms:
+        pilot = transform.with_own_values(pilot)
+    if not sampler.renew:
+        return pilot, None
+    tuning, firings = sampler.renew(earlier, plainest, pilot.tuning, block, stop)
+    return replace(pilot, tuning=tuning), firings
 
 
 def sample(estimator: Estimator, job: Job, tuning: Tuning, block: Block, stop: Event) -> Tally:

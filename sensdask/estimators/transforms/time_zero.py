@@ -87,4 +87,4 @@ def of_no_times(estimator: Estimator) -> Estimator:
             else replace(tally, comoments={})
         )
 
-    return replace(estimator, prepare=prepare, sample=sample)
+    return replace(estimator, prepare=prepare, sample=sample, renew=None)

@@ -47,5 +47,9 @@ class Transform:
     def restored_pilot(self, pilot: Pilot, stage: Stage) -> Pilot:
         return pilot
 
+    def with_own_values(self, pilot: Pilot) -> Pilot:
+        """For one that was restored for other parameter values."""
+        return pilot
+
     def restored_tally(self, tally: Tally) -> Tally:
         return tally

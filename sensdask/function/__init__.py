@@ -1,0 +1,1 @@
+"""A model as a function of its parameters, which can be called again and again."""
