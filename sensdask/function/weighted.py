@@ -9,7 +9,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import NDArray
 
-from sensdask.checks.limits import FEWEST_EFFECTIVE, NOTABLE
+from sensdask.checks.limits import FAR, FEWEST_EFFECTIVE, NOTABLE
 from sensdask.checks.unseen import RARE_REACTION
 from sensdask.function.sampler import Sampled
 from sensdask.simulation.job import Job
@@ -61,19 +61,33 @@ class Terms:
     """What plain paths show of each output, which the samples of their sum would hide."""
 
     def __init__(self, plain: Sampled) -> None:
-        moments, unseen = plain.judged.tally.moments["expectation"], plain.judged.diagnostics.unseen
-        fixed = plain.job.network.parameters.keys()
-        may_move = [[not f.symbols <= fixed] for f in plain.job.outputs.values()]
-        is_seldom = (moments.effective_samples < FEWEST_EFFECTIVE) & may_move
-        # What a run may never meet has a chance of about one in its samples.
-        self._unmet = is_seldom * np.not_equal(plain.job.times, 0) / moments.count
-        self._missed = plain.judged.missed("expectation")
+        job, judged = plain.job, plain.judged
+        self._moments, self._missed = (
+            judged.tally.moments["expectation"],
+            judged.missed("expectation"),
+        )
+        may_move = [[not f.symbols <= job.network.parameters.keys()] for f in job.outputs.values()]
+        self._moves = np.array(may_move) & np.not_equal(job.times, 0)
+        self._is_met = self._moments.effective_samples >= FEWEST_EFFECTIVE
         # A pilot knows what those do only to the sum that it was made for.
-        self.has_rare_reactions = any(x.check == RARE_REACTION and x.effects.any() for x in unseen)
+        self.has_rare_reactions = any(
+            x.check == RARE_REACTION and x.effects.any() for x in judged.diagnostics.unseen
+        )
 
     def are_met(self, job: Job, weights: Floats, stderr: Floats) -> NDArray[np.bool_]:
-        """By theta. An output that hardly any path moves may hold much of the gradient."""
-        sizes = np.abs(weights)
-        missed = np.sum(np.max(sizes * self._unmet, axis=0)) + np.sum(sizes * self._missed)
+        """By theta. An output that hardly any path moves may hold much of the gradient.
+
+        What a run may never meet has a chance of about one in its samples. The error bar allows
+        for that, unless it is far larger than what the run does meet.
+        """
+        means, count = self._moments.mean, self._moments.count
+        # Bins that hold every path differ only by their weights less a common level.
+        is_histogram = np.abs(means.sum(axis=0) - 1) < 1e-9
+        level = np.sum(weights * means, axis=0) * is_histogram
+        sizes = np.abs(weights - level) * self._moves
+        usual = sizes * np.maximum(np.sqrt(self._moments.m2 / count), 1.0) * self._is_met
+        unmet = np.maximum(np.max(sizes * ~self._is_met, axis=0), np.abs(level))
+        far = unmet * (unmet > FAR * usual.max(axis=0)) * self._moves.any(axis=0)
+        missed = far.sum() / count + np.sum(sizes * self._missed)
         doubts = _ELASTICITY * missed / job.theta_sizes(1 / (job.times[-1] or 1.0))
         return (doubts <= NOTABLE * stderr) | (stderr == 0)

@@ -9,7 +9,7 @@ import os
 from concurrent.futures import ProcessPoolExecutor
 
 from sensdask.estimators.registry import ESTIMATORS
-from workflows.random_models.check import Findings, check_alone, solved
+from workflows.random_models.check import FUNCTION, Findings, check_alone, solved
 
 
 def main() -> int:
@@ -31,7 +31,7 @@ def main() -> int:
             total += found
     print("| method | sensitivities | reliable, % | covered, % | wrong | beside a wrong mean |")
     print("|---|---|---|---|---|---|")
-    for name in [*ESTIMATORS, "all"]:
+    for name in [*ESTIMATORS, FUNCTION, "all"]:
         defined, reliable, noisy, covered, wrong, means = (
             total.total(what) if name == "all" else total.counts[name, what]
             for what in ("defined", "reliable", "noisy", "covered", "wrong", "wrong mean")

@@ -11,9 +11,11 @@ from distributed import Client
 
 import sensdask as sd
 from sensdask.estimators.registry import ESTIMATORS
+from workflows.random_models import function
 from workflows.random_models.master_equation import MasterEquation, TooLarge
 from workflows.random_models.networks import STEADY, Question, random_question
 
+FUNCTION = "differentiable"  # it is counted like a method
 WRONG = 5.0  # standard errors
 _SAMPLES, _STEADY_SAMPLES = 4000, 2000
 _MAX_STEPS = 200_000  # what mixes slowly soon gets no answer
@@ -121,7 +123,10 @@ def check(seed: int, client, methods=None) -> Findings:
     (asked, truth), findings = solved(seed), Findings()
     with warnings.catch_warnings(action="ignore"):
         model = sd.Model.from_antimony(asked.antimony())
-        for method in methods or methods_for(asked):
+        for method in methods or [*methods_for(asked), FUNCTION]:
+            if method == FUNCTION:
+                _compare_function(model, asked, truth, findings)
+                continue
             settings = _settings(asked, method)
             results = _answered(model, asked, method, settings | {"client": client}, findings)
             if results is not None:
@@ -156,6 +161,26 @@ def _answered(model, asked: Question, method: str, settings: dict, findings: Fin
             if results is not None and results.samples.any():
                 return results
     return None
+
+
+def _compare_function(model, asked: Question, truth: Truth, findings: Findings) -> None:
+    samples = _STEADY_SAMPLES if asked.times == STEADY else _SAMPLES
+    try:
+        for name, *claim, right, size in function.claims(model, asked, truth, samples, _MAX_STEPS):
+            (estimate, error, reliable), is_mean = claim, name.startswith("the mean")
+            miss, slack = max(abs(estimate - right) - 1e-6 * size - 1e-9, 0.0), 1e-6 * size + 1e-9
+            counted = {"defined": np.isfinite(right), "reliable": reliable}
+            counted["noisy"] = reliable and error > slack
+            counted["covered"] = counted["noisy"] and miss <= 1.96 * error
+            findings.counts.update((FUNCTION, n) for n in counted if counted[n] and not is_mean)
+            if reliable and not miss <= WRONG * error:
+                findings.counts[FUNCTION, "wrong mean" if is_mean else "wrong"] += 1
+                findings.faults.append(
+                    f"seed {asked.seed}, {FUNCTION}: {name} is {estimate:.6g} ± {error:.2g}, for "
+                    f"{right:.6g}"
+                )
+    except sd.SensdaskError as error:
+        findings.refusals.append(f"seed {asked.seed}, {FUNCTION}: {error}")
 
 
 def _compare(results, asked: Question, truth: Truth, method: str, settings: dict, findings) -> None:

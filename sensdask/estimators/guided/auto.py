@@ -44,6 +44,7 @@ _CLEAR_GAIN = 2.0
 _PATHS_TO_TRUST = 30  # a score's variance that fewer carry is likely to be far too low
 _WORK_POWER = 1.5  # above 1, since pairs cost for certain and do not lower the variance unseen
 _MOST_FOR_EVIDENCE = 2.0  # times the other work, on pairs that lower no variance that matters
+_MOST_FOR_WEIGHTS = 0.5  # the same, for a weighted sum: the next call may have other weights
 _FAR = 5.0  # times what pairs have shown: a firing whose effect would be a heavy tail of theirs
 _PATH_NOISE = 0.02  # of a span's part², which no number of pairs removes
 
@@ -209,7 +210,8 @@ def _allocate(
     by_choice = np.where(may_pair, np.maximum(by_choice, _FEWEST_BY_CHOICE), np.inf)
     fewest = np.where(is_sound[:, None], by_choice, fewest)
     by_pairs[fewest[..., None] > _COUNTS] = np.inf
-    return _least_product(scores, by_pairs, pair_work, along_path, shared_work), pair_work
+    most = shared_work + budget.path_work * (_MOST_FOR_WEIGHTS if job.weights else np.inf)
+    return _least_product(scores, by_pairs, pair_work, along_path, shared_work, most), pair_work
 
 
 def _per_pair(
@@ -246,7 +248,12 @@ def _weights(size: Floats, values: list[float], for_each_theta: bool) -> Floats:
 
 
 def _least_product(
-    scores: Floats, by_pairs: Floats, pair_work: Floats, shared_variance: float, shared_work: float
+    scores: Floats,
+    by_pairs: Floats,
+    pair_work: Floats,
+    shared_variance: float,
+    shared_work: float,
+    most_work: float,
 ) -> Floats:
     """The pairs per sample, 0 where the score serves. Variances `by_pairs` follow `_COUNTS`.
 
@@ -262,5 +269,5 @@ def _least_product(
         counts = _COUNTS[best] * paired
         variance = shared_variance + np.where(paired, variances, scores).sum()
         work = shared_work + np.sum(counts * pair_work)
-        outcomes.append((variance * work**_WORK_POWER, work, counts))
-    return min(outcomes, key=lambda outcome: outcome[:2])[2]
+        outcomes.append((max(work, most_work), variance * work**_WORK_POWER, work, counts))
+    return min(outcomes, key=lambda outcome: outcome[:3])[3]
