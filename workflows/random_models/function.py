@@ -10,7 +10,7 @@ _COPIES = 5  # of each output: so many that their weighted sum is sampled
 
 
 def claims(model: sd.Model, asked: Question, truth, samples: int, max_steps: int):
-    """Each is a name, an estimate, its error, its flag, the truth, and the size of what is asked."""
+    """Each is a name, an estimate, its error and flag, the truth, and the size of what is asked."""
     rows = [n for n, theta in enumerate(asked.thetas) if theta in asked.values]
     if not rows:
         return
