@@ -206,7 +206,8 @@ def _allocate(
     apart = (probe.nonzero + 0.5) / (probe.pairs + 1)[..., None, None]
     carried = by_one / np.where(variance > 0, variance, np.inf)[owner, None]
     to_be_judged = np.cbrt(_SPANS * FEWEST_SPARSE / findings.samples * carried**2 / apart)
-    by_choice = np.maximum(by_choice, np.minimum(to_be_judged, 1.0).max(axis=(2, 3)))
+    enough_apart = np.maximum(FEWEST_SPARSE / findings.samples / apart, 1.0)
+    by_choice = np.maximum(by_choice, np.minimum(to_be_judged, enough_apart).max(axis=(2, 3)))
     by_choice = np.where(may_pair, np.maximum(by_choice, _FEWEST_BY_CHOICE), np.inf)
     fewest = np.where(is_sound[:, None], by_choice, fewest)
     by_pairs[fewest[..., None] > _COUNTS] = np.inf

@@ -113,6 +113,14 @@ def test_pairs_are_not_chosen_in_numbers_too_small_to_judge():
     assert np.mean(verdicts) > 0.95
 
 
+def test_nor_where_many_pairs_for_each_sample_are_still_too_few():
+    """Under feedback, one in 200 of the earliest pairs ends apart."""
+    gene = "=> M; 10/(1 + (P/38)^2); M => M + P; r*M; M => ; 2*M; P => ; P; M = 0; P = 0; r = 9.5"
+    job = job_for(sd.Model.from_antimony(gene), "auto", ["P", "cv(P)"], 8, ["r"])
+    verdicts = [judged(*run_job(job, 1000, seed)).reliable for seed in range(30)]
+    assert np.mean(verdicts) > 0.8  # 0.92 ± 0.04, and 0.6 with about one pair for each sample
+
+
 def test_a_small_part_needs_few_samples():
     """Only a handful of the pairs on the burst are still apart at the later time."""
     job = job_for("=> X; k\n X => ; X\n => 3 X; k/1000\n X = 0; k = 5", "auto", "X", [1, 30], "k")
