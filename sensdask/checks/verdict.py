@@ -161,7 +161,7 @@ CHECKS = {
     evidence.SPARSE: Check(
         _lacks(evidence.SPARSE),
         "too few samples are non-zero, since the two paths of a pair seldom end apart",
-        "The effect may be 0 or tiny. To tell, use more samples, or raise M0 or h",
+        "The effect may be 0 or tiny. To tell, use more samples, or in a sweep raise M0 or h",
     ),
     "heavy tail": Check(
         lambda found: found.sensitivity.effective_samples < found.fewest,

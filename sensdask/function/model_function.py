@@ -178,7 +178,7 @@ class ModelFunction:
 
 def _level_of_caller() -> int:
     frame, level = sys._getframe(1), 1
-    while frame.f_back and frame.f_globals["__name__"].startswith("sensdask."):
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("sensdask."):
         frame, level = frame.f_back, level + 1
     return level
 

@@ -16,6 +16,7 @@ import sensdask as sd
 from sensdask.simulation.lowering import lower
 from sensdask.stats.batches import batch_sizes, batch_sums
 from tests.function.closed_forms import MODEL, X, assert_within, jacobian, mean
+from tests.function.manual import assert_has_least_noise, names_after
 
 pytestmark = pytest.mark.filterwarnings("ignore::sensdask.SensdaskWarning")
 
@@ -212,3 +213,7 @@ def test_bad_arguments(call, message):
 def test_batch_sizes_count_what_the_sums_hold(blocks):
     sums = sum(batch_sums(np.ones((2, size))) for size in blocks)
     assert np.array_equal(sums[:, 0], batch_sizes(blocks)) and sums.sum() == 2 * sum(blocks)
+
+
+def test_the_manuals_example_finds_the_least_noise():
+    assert_has_least_noise(np.exp(names_after()["best"].x))

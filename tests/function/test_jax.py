@@ -3,6 +3,7 @@ import pytest
 
 import sensdask as sd
 from tests.function.closed_forms import MODEL, X, assert_mean_is, chances, jacobian, mean
+from tests.function.manual import exact_mean_and_cv, names_after
 
 jax = pytest.importorskip("jax")
 jnp = jax.numpy
@@ -97,3 +98,14 @@ def test_a_point_that_fails(f):
     with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match="negative"):
         jax.jit(gradient)(jnp.array([-1.0, 1.0])).block_until_ready()
     assert np.isfinite(jax.jit(gradient)(jnp.asarray(X))).all()
+
+
+def test_the_manuals_example_agrees_with_the_master_equation():
+    def loss(logarithms):
+        mean, cv = exact_mean_and_cv(*np.exp(logarithms))
+        return 10 * np.log(mean / 30) ** 2 + np.log(cv)
+
+    start, steps = np.log([15, 20]), 1e-4 * np.eye(2)
+    exact = [(loss(start + step) - loss(start - step)) / 2e-4 for step in steps]
+    # The standard errors are 0.012 and 0.038.
+    assert np.all(np.abs(np.asarray(names_after("jax")["gradient"]) - exact) < [0.05, 0.15])

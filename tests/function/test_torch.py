@@ -3,6 +3,7 @@ import pytest
 
 import sensdask as sd
 from tests.function.closed_forms import MODEL, X, assert_mean_is, chances, jacobian
+from tests.function.manual import assert_has_least_noise, names_after
 
 torch = pytest.importorskip("torch")
 pytestmark = pytest.mark.filterwarnings("ignore::sensdask.SensdaskWarning")
@@ -77,3 +78,7 @@ def test_a_point_that_fails_and_a_list_of_tensors(f):
         f.torch([-k, 0.5])
     f.torch([k, 0.5]).sum().backward()
     assert k.grad.item() == pytest.approx(f.gradient(X, 1).value[0], rel=1e-6)
+
+
+def test_the_manuals_example_finds_the_least_noise():
+    assert_has_least_noise(names_after("torch")["logarithms"].detach().exp().numpy())
