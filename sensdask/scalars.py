@@ -4,6 +4,7 @@ import math
 import numbers
 import re
 from collections.abc import Callable, Collection, Iterable, Mapping, Set
+from contextlib import suppress
 from itertools import islice
 from typing import Any, TypeVar
 
@@ -130,7 +131,9 @@ def _number(name: str, given: Any) -> float:
 
 def _unwrapped(given: Any) -> Any:
     """The plain value in a NumPy or xarray scalar."""
-    return given.item() if getattr(given, "ndim", None) == 0 else given
+    with suppress(NotImplementedError):  # a key of JAX has no plain value
+        return given.item() if getattr(given, "ndim", None) == 0 else given
+    return given
 
 
 def _shown(given: object) -> str:

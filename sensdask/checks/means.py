@@ -52,6 +52,11 @@ def _of_one(
     statistic, count = Statistic(formula, diagnostics.statistics, tally, thetas), tally.count
     own, value = statistic.own, statistic.expand(formula)
     carried = statistic.inputs(lambda m: m.effective_samples)[..., : len(own)]
+    # The means' errors may cancel only for want of a sample, as in the Fano factor of rare firings
+    # of which no path had two. So the error is at least what one sample does to one mean.
+    parts = value.gradient**2 * np.diagonal(statistic.covariance, axis1=-1, axis2=-2)
+    of_one_sample = np.max(parts[..., : len(own)] / np.maximum(carried, 1.0), axis=-1, initial=0.0)
+    value = replace(value, variance=np.maximum(value.variance, of_one_sample))
     fields, is_sound = _moments(count, value, carried.min(axis=-1, initial=count), count)
     fields[-1] *= is_sound  # no sample then bears the error out
     found: dict[Any, Floats] = {"expectation": fields[:, 0]}

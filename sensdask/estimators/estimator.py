@@ -27,8 +27,8 @@ class Estimator:
     shares_paths: bool = False  # one job serves several thetas
     # Its paths are the same for any thetas, so a store that gains one equals a fresh sweep.
     ignores_thetas: bool = False
-    # Adapts the first job's tuning to the second, which has other values, on a few paths.
-    renew: Callable[[Job, Job, Tuning, Block, Event], Renewal] | None = None
+    # Adapts a tuning that was made for other values, on a few paths.
+    renew: Callable[[Job, Tuning, Block, Event], Renewal] | None = None
 
     @property
     def settings(self) -> frozenset[str]:

@@ -13,6 +13,7 @@ from distributed import Client, Future
 
 from sensdask.errors import ClusterError
 from sensdask.estimators.pilot import Schedule
+from sensdask.execution.clusters import check_client
 from sensdask.execution.connection import POLL_SECONDS, Connection
 from sensdask.execution.cursor import TASK_SECONDS, Span
 from sensdask.execution.dispatch import LOST
@@ -75,6 +76,7 @@ def _on_threads(order: Order, spans: list[Span], threads: int) -> Generator[Bloc
 def _on_cluster(
     order: Order, schedule: Schedule, samples: int, client: Client
 ) -> Generator[Blocks, None, None]:
+    check_client(client)
     with closing(Connection(client)) as connection:
         longest = 1e9 * TASK_SECONDS / schedule.work_per_sample
         even = samples / (_TASKS_PER_THREAD * max(connection.threads(), 1))

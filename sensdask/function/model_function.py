@@ -78,8 +78,11 @@ class ModelFunction:
         if not by_cell.any():
             zeros = np.zeros(len(self.theta))
             return Estimate(zeros, zeros.copy(), zeros == 0)
+        size = np.abs(by_cell).max()  # the squares of extreme weights would leave the floats' range
         with self._lock:
-            return _joined([self._weighted(own, point, by_cell) for own in _sharing_paths(job)])
+            parts = [self._weighted(own, point, by_cell / size) for own in _sharing_paths(job)]
+        value, stderr, reliable = _joined(parts)
+        return Estimate(size * value, size * stderr, reliable)
 
     def jax(self, x: Any, seed: Any = 0) -> Any:
         """The outputs as a JAX array with a first derivative. `seed` may be traced, or a key."""
@@ -203,10 +206,10 @@ def _numbers(name: str, given: Any) -> Floats:
             return np.array(given, float)
     except (TypeError, ValueError, RuntimeError):
         pass
-    raise SettingsError(
-        f"{name} must be real numbers in a list or a NumPy array, not a {type(given).__name__}. "
-        "For an array that JAX or PyTorch differentiates, call f.jax or f.torch."
-    )
+    message = f"{name} must be real numbers in a list or a NumPy array, not {given!r:.60}."
+    if type(given).__module__.startswith(("jax", "torch")):
+        message += " For an array that JAX or PyTorch differentiates, call f.jax or f.torch."
+    raise SettingsError(message)
 
 
 @contextmanager

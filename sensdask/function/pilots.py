@@ -1,6 +1,7 @@
 """The pilots that a function keeps, and when one has gone stale.
 
-Any tuning is unbiased. A stale one costs variance, and may foresee the wrong rare events.
+At fixed times any tuning is unbiased. A stale one costs variance, and may foresee the wrong rare
+events.
 """
 
 import math
@@ -19,9 +20,9 @@ from sensdask.stats.moments import Floats, Moments
 Entropy = tuple[int, int]
 
 _MOST_KEPT = 8  # for the points of a line search, or a few conditions in turn
-# The relative change of any value that a pilot outlasts. The time to a steady state is not checked
-# again, and without a guide no paths are run to see what has changed.
-_REACH, _REACH_UNSEEN, _REACH_STEADY = 0.2, 0.05, 0.03
+# The relative change of any value that a pilot outlasts. Without a guide no paths are run to see
+# what has changed.
+_REACH, _REACH_UNSEEN = 0.2, 0.05
 _NEAREST_RETUNED = 0.01  # a new pilot would do no better any closer
 _MOST_DRIFT, _DRIFT_ERRORS = 0.3, 4.0  # of a channel's firings: a share, plus standard errors
 _MOST_RISE, _RISE_ERRORS = 1.5, 2.0  # of the variance
@@ -114,7 +115,8 @@ class Pilots:
 
     def _nearest(self, job: Job, last: _Call | None, any_weights: bool) -> _Kept | None:
         reach = _REACH if estimator_of(job.method).renew else _REACH_UNSEEN
-        reach = _REACH_STEADY if job.times == STEADY else reach
+        if job.times == STEADY:
+            reach = 0.0  # near a critical point, any change may make the burn-in far too short
         near = [kept for kept in self._kept if _distance(job, kept.job) <= reach]
         suited = [kept for kept in near if _cosine(job, kept.job) > _SAME_DIRECTION]
         usable = suited or (near if any_weights else [])

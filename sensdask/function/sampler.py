@@ -17,6 +17,7 @@ from sensdask.estimators import registry
 from sensdask.execution.at_once import block_sizes, draw_all
 from sensdask.execution.runner import Order
 from sensdask.function.pilots import Entropy, Pilots
+from sensdask.simulation.faults import LEAP_REMEDY
 from sensdask.simulation.job import Job
 from sensdask.stats.batches import batch_sizes
 from sensdask.stats.moments import Floats
@@ -43,7 +44,10 @@ class Point:
     def failure(self, error: Exception) -> SimulationError:
         named = [f"{name} = {value:g}" for name, value in self.values.items()]
         more = ", ..." * (len(named) > _MOST_NAMED)
-        return SimulationError(f"At {', '.join(named[:_MOST_NAMED])}{more}: {error}")
+        cause = str(error).replace(f" or use leaps. {LEAP_REMEDY}", ".")  # a function takes none
+        if min(self.values.values(), default=0.0) < 0:
+            cause += " To keep an optimiser from negative values, use bounds or logarithms."
+        return SimulationError(f"At {', '.join(named[:_MOST_NAMED])}{more}: {cause}")
 
 
 class Sampled(NamedTuple):

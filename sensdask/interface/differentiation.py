@@ -48,10 +48,11 @@ def differentiable(
         f.jacobian([10, 0.1], seed=0).value          # by (output, time, theta)
         f.gradient([10, 0.1], [[1, -1]], seed=0)     # of the weighted sum, by theta
 
-    Each call returns `value`, `stderr` and `reliable`. `f.jax(x, seed)` and `f.torch(x, seed)` give
-    the value as an array that those can differentiate. The function keeps its tuning, so a result
-    depends on the earlier calls, though its expectation does not. At values where the model fails,
-    a call raises `SimulationError`, and the function stays usable.
+    Each call returns `value`, `stderr` and `reliable`. The seed is 0 unless given, and weights are
+    by (output, time), or one number for all. `f.jax(x, seed)` and `f.torch(x, seed)` give the value
+    as an array that those can differentiate. The function keeps its tuning, so a result depends on
+    the earlier calls, though its expectation does not. At values where the model fails, a call
+    raises `SimulationError`, and the function stays usable.
 
     Args:
         model: as for `sweep`.
@@ -92,6 +93,8 @@ def differentiable(
             f"{name} is a count, and has no derivative. Set it in values, or see its effect with "
             "sweep."
         )
+    for name in (name for name in values or () if name in thetas):
+        raise SettingsError(f"{name} is in theta, so x sets it. Leave it out of values or theta.")
     job = replace(plan(request)[0][0].job, thetas=thetas)
     return ModelFunction(
         checked.with_values({name: scalars.finite(name, x) for name, x in (values or {}).items()}),

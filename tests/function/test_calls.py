@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from distributed import get_task_stream
+from distributed import Client, get_task_stream
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -108,9 +108,9 @@ def test_weights_that_last_get_a_guide_of_their_own():
 @pytest.mark.parametrize(
     ("x", "message"),
     [
-        ([-1, 0.5], "At k = -1, g = 0.5: .*negative"),
+        ([-1, 0.5], "At k = -1, g = 0.5: .*negative.*bounds or logarithms"),
         ([np.nan, 0.5], "k must be a finite number"),
-        ([1e9, 0.5], "max_steps"),
+        ([1e9, 0.5], r"raise max_steps\.$"),
     ],
 )
 def test_a_point_that_fails_leaves_the_function_usable(x, message):
@@ -120,6 +120,13 @@ def test_a_point_that_fails_leaves_the_function_usable(x, message):
         with pytest.raises(sd.SimulationError, match=message):
             call(x)
     np.testing.assert_equal(f.jacobian(X), before)
+
+
+def test_a_client_that_has_closed_is_named(client):
+    with Client(client.scheduler.address, set_as_default=False) as own:
+        f = plain(client=own, times=50, samples=300_000)
+    with pytest.raises(sd.ClusterError, match="closed"):
+        f(X)
 
 
 def test_a_failure_on_a_cluster_is_the_same_error(client):
@@ -183,6 +190,7 @@ f.jax([10, 0.1])
         ({"theta": {"k", "g"}}, "not a set"),
         ({"theta": "kk"}, "Did you mean 'k'"),
         ({"values": {"k": [1, 2]}}, "must be one number"),
+        ({"values": {"k": 3}, "theta": "k"}, "x sets it"),
         ({"times": None}, "times is missing"),
         ({"samples": 0}, "positive whole number"),
         ({"workers": 0}, "positive whole number"),

@@ -100,6 +100,11 @@ def test_a_point_that_fails(f):
     assert np.isfinite(jax.jit(gradient)(jnp.asarray(X))).all()
 
 
+def test_a_key_is_no_seed_for_a_plain_call():
+    with pytest.raises(sd.SettingsError, match="seed must be a number"):
+        sd.differentiable(MODEL, times=1)(X, jax.random.key(0))
+
+
 def test_the_manuals_example_agrees_with_the_master_equation():
     def loss(logarithms):
         mean, cv = exact_mean_and_cv(*np.exp(logarithms))

@@ -54,7 +54,37 @@ def test_the_steady_state():
     f(X * 1.02)
     assert_within(f(X), truth(X), power=0.01)
     assert_within(f.gradient(X, [1, 100]), [1, 100] @ jacobian(truth, X)[:, 0], power=0.1)
-    assert f._sampler.tunings == 1
+    assert f._sampler.tunings == 2
+
+
+def test_a_small_step_towards_a_critical_point_gets_a_longer_burn_in():
+    model = sd.Model.from_antimony("=> X; 0.05; X => 2 X; b*X; X => ; X; X = 0; b = 0.97")
+    f = sd.differentiable(model, outputs="X", times="steady", samples=2000)
+    f([0.965], 8)
+    assert_within(f([0.9935], 8), np.array([[0.05 / 0.0065]]), power=0.05)
+
+
+def test_a_guide_from_across_a_switch_adds_little_noise():
+    model = sd.Model.from_antimony("=> X; a + k*X^4/(K^4 + X^4); X => ; X; X = 0; a=4; k=30; K=15")
+    question = {"outputs": ["X", "var(X)"], "times": [2, 5, 10], "theta": ["a", "k", "K"]}
+    fresh, kept = (sd.differentiable(model, **question) for _ in range(2))
+    kept([4, 30, 15])
+    own, other = ([f([3.4, 26, 17.5], n).stderr[1, -1] for n in range(40)] for f in (fresh, kept))
+    assert np.median(other) < 2 * np.median(own)
+
+
+def test_a_fano_factor_allows_for_the_path_with_two_firings_that_was_not_met():
+    model = sd.Model.from_antimony("=> X; k; X = 0; k = 0.01")
+    f = sd.differentiable(model, outputs="fano(X)", times=1, samples=4000, method="cgt")
+    found = [f([0.01], seed) for seed in range(20)]
+    assert all(abs(each.value - 1) < 4 * each.stderr < 0.5 for each in found)
+
+
+@pytest.mark.parametrize("size", [1e-200, 1e200])
+def test_weights_of_any_size(size):
+    f = sd.differentiable(MODEL, outputs="X", times=[1, 3])
+    plain, scaled = f.gradient(X, 1.0), f.gradient(X, size)
+    assert np.array(scaled[:2]) / size == pytest.approx(np.array(plain[:2]))
 
 
 def test_arrays_follow_the_order_given_and_time_0_is_exact():

@@ -18,7 +18,7 @@ from sensdask.simulation.job import Job
 from sensdask.stats.moments import Moments
 
 
-def renew(tuned: Job, job: Job, tuning: Tuning, block: Block, stop: Event) -> Renewal:
+def renew(job: Job, tuning: Tuning, block: Block, stop: Event) -> Renewal:
     guide, by_pairs = Guide.from_arrays(tuning.arrays), np.isfinite(tuning.arrays["constants"])
     is_scored = ~by_pairs.all(axis=1)
     recording = counted(job, is_scored, by_pairs.any(axis=1))  # as the samples', so bound once
@@ -26,10 +26,13 @@ def renew(tuned: Job, job: Job, tuning: Tuning, block: Block, stop: Event) -> Re
     paths = engine_of(job).paths(count, block.seed, stop, recording, goals=guide.goals)
     scored, outputs = ~by_pairs[is_scored].T, paths.outputs[: len(job.outputs)]
 
-    if any(job.network.parameters[w] != tuned.network.parameters[w] for w in job.weights):
-        explained = outputs - guide.apply_whole(job, paths, scored).outputs
-        share = np.minimum(best_share(outputs, explained), guide.output_shares)
-        guide = replace(guide, sample_shares=guide.sample_shares * share, output_shares=share)
+    # Other weights, or values across a switch, can make a guide worse than none.
+    share = best_share(outputs, outputs - guide.apply_whole(job, paths, scored).outputs)
+    guide = replace(
+        guide,
+        sample_shares=np.minimum(guide.sample_shares, share),
+        output_shares=np.minimum(guide.output_shares, share),
+    )
     found = guide.apply(job, paths, scored)
     guide = replace(guide, centre=found.outputs.mean(axis=-1))
     if guide.weights.size:

@@ -82,7 +82,7 @@ def renewed(
         pilot = transform.with_own_values(pilot)
     if not sampler.renew:
         return pilot, None
-    tuning, firings = sampler.renew(earlier, plainest, pilot.tuning, block, stop)
+    tuning, firings = sampler.renew(plainest, pilot.tuning, block, stop)
     return replace(pilot, tuning=tuning), firings
 
 
