@@ -36,7 +36,8 @@ def claims(model: sd.Model, asked: Question, truth, samples: int, max_steps: int
 
     def of_sum(f, name, weights, shares):
         used, estimate = weights != 0, f.gradient(x, shares, asked.seed + 1)
-        exact, size = slopes[:, used] @ weights[used], np.sum(np.abs(weights) * sizes)
+        size = np.sum(np.abs(weights) * (sizes + 1e-3))  # the solver's rounding is weighted too
+        exact = slopes[:, used] @ weights[used]
         for p, theta in enumerate(thetas):
             yield f"d/d {theta} of {name}", *(a[p] for a in estimate), exact[p], size / scales[p]
 
