@@ -51,7 +51,7 @@ class Tuning:
 
 class Renewal(NamedTuple):
     tuning: Tuning
-    firings: Moments | None  # by channel: the integrated rate, which shows how far paths have moved
+    firings: Moments  # by channel: the integrated rate, which shows how far paths have moved
 
 
 @dataclass(frozen=True)

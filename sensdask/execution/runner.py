@@ -31,16 +31,12 @@ class Order:
     @classmethod
     def of(cls, work: Work, record: Record) -> "Order":
         """For the next samples of the record."""
-        last = record.pilot
-        number, kept = (last.schedule.next_stage, last.tuning.kept) if last else (0, {})
-        stage = Stage(
-            _stream(work.entropy, _PILOT_STREAM, number), number, record.in_whole_blocks, kept
-        )
-        return cls(work.job, work.entropy, stage, None if record.needs_pilot else last)
+        stage = _stage_after(work.entropy, record.pilot, record.in_whole_blocks)
+        return cls(work.job, work.entropy, stage, None if record.needs_pilot else record.pilot)
 
     @classmethod
     def tuned(cls, job: Job, entropy: tuple[int, int], pilot: Pilot) -> "Order":
-        return cls(job, entropy, Stage(_stream(entropy, _PILOT_STREAM, 0)), pilot)
+        return cls(job, entropy, _stage_after(entropy, None, 0), pilot)
 
 
 @dataclass(frozen=True)
@@ -53,13 +49,13 @@ class Blocks:
 
 def last_pilot(job: Job, entropy: tuple[int, int], samples: int) -> Pilot:
     """Of the stage that a run of `samples` would end in. A job's error is raised."""
-    stage = Stage(_stream(entropy, _PILOT_STREAM, 0))
+    stage = _stage_after(entropy, None, 0)
     while True:
         pilot = registry.prepare(job, stage, Event())
-        until, number = pilot.schedule.until, pilot.schedule.next_stage
+        until = pilot.schedule.until
         if until is None or samples <= until:
             return pilot
-        stage = Stage(_stream(entropy, _PILOT_STREAM, number), number, until, pilot.tuning.kept)
+        stage = _stage_after(entropy, pilot, until)
 
 
 def renewed_pilot(
@@ -107,6 +103,11 @@ def run_here(work: Work, stop: Event) -> Record:
                 raise blocks.error
         record = cursor.record
     return record
+
+
+def _stage_after(entropy: tuple[int, int], last: Pilot | None, drawn: int) -> Stage:
+    number, kept = (last.schedule.next_stage, last.tuning.kept) if last else (0, {})
+    return Stage(_stream(entropy, _PILOT_STREAM, number), number, drawn, kept)
 
 
 def _bare(error: SensdaskError) -> SensdaskError:

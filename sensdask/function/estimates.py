@@ -52,9 +52,8 @@ def each(change: Callable[..., Any], *parts: Estimate) -> Estimate:
 
 
 def value_of(sampled: Sampled) -> Estimate:
-    job, judged = sampled.job, sampled.judged
-    is_fixed = [[f.symbols <= job.network.parameters.keys()] for f in job.outputs.values()]
-    reliable = judged.expectation_is_reliable(np.array(is_fixed) | np.equal(job.times, 0))
+    judged = sampled.judged
+    reliable = judged.expectation_is_reliable(sampled.is_fixed)
     return Estimate(judged.tally.moments["expectation"].mean, judged.expectation_stderr, reliable)
 
 

@@ -10,6 +10,7 @@ from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from sensdask.checks.verdict import Estimates
 from sensdask.errors import SimulationError
@@ -56,6 +57,13 @@ class Sampled(NamedTuple):
     judged: Estimates  # of the outputs
     batch_sizes: Floats
     has_own_pilot: bool
+
+    @property
+    def is_fixed(self) -> NDArray[np.bool_]:
+        """By (output, time): where the structure leaves nothing to chance."""
+        job = self.job
+        is_constant = [[f.symbols <= job.network.parameters.keys()] for f in job.outputs.values()]
+        return np.array(is_constant) | np.equal(job.times, 0)
 
 
 class Sampler:

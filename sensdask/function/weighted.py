@@ -61,13 +61,10 @@ class Terms:
     """What plain paths show of each output, which the samples of their sum would hide."""
 
     def __init__(self, plain: Sampled) -> None:
-        job, judged = plain.job, plain.judged
-        self._moments, self._missed = (
-            judged.tally.moments["expectation"],
-            judged.missed("expectation"),
-        )
-        may_move = [[not f.symbols <= job.network.parameters.keys()] for f in job.outputs.values()]
-        self._moves = np.array(may_move) & np.not_equal(job.times, 0)
+        judged = plain.judged
+        self._moments = judged.tally.moments["expectation"]
+        self._missed = judged.missed("expectation")
+        self._moves = ~plain.is_fixed
         self._is_met = self._moments.effective_samples >= FEWEST_EFFECTIVE
         # A pilot knows what those do only to the sum that it was made for.
         self.has_rare_reactions = any(

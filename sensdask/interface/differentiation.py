@@ -76,8 +76,8 @@ def differentiable(
     if client is not None:
         check_client(client)
     given = {"samples": DEFAULT_SAMPLES} | given | {"methods": _method(method), "seed": 0}
-    for name, value in values.items() if isinstance(values, Mapping) else ():
-        scalars.finite(f"values.{name}", value)
+    named = values.items() if isinstance(values, Mapping) else ()  # the request refuses the rest
+    fixed = {name: scalars.finite(f"values.{name}", value) for name, value in named}
     for name in ("theta", "outputs", "times"):
         if isinstance(given.get(name), Set):
             raise SettingsError(f"{name} names an axis of arrays, so give a list, not a set.")
@@ -93,11 +93,11 @@ def differentiable(
             f"{name} is a count, and has no derivative. Set it in values, or see its effect with "
             "sweep."
         )
-    for name in (name for name in values or () if name in thetas):
+    for name in (name for name in fixed if name in thetas):
         raise SettingsError(f"{name} is in theta, so x sets it. Leave it out of values or theta.")
     job = replace(plan(request)[0][0].job, thetas=thetas)
     return ModelFunction(
-        checked.with_values({name: scalars.finite(name, x) for name, x in (values or {}).items()}),
+        checked.with_values(fixed),
         job,
         _in_order(given, "outputs", scalars.text, grid.outputs),
         _in_order(given, "times", read_time, grid.times),

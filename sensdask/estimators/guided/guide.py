@@ -87,7 +87,10 @@ class Guide:
         self, job: Job, paths: Paths, scored: NDArray[np.bool_], kept: ArrayLike = 1.0
     ) -> Guided:
         """`scored` is by (period, entry). `kept` is each path's share of the fitted weights."""
-        whole = self.apply_whole(job, paths, scored, kept)
+        return self.shrunk(self.apply_whole(job, paths, scored, kept), job, paths, scored)
+
+    def shrunk(self, whole: Guided, job: Job, paths: Paths, scored: NDArray[np.bool_]) -> Guided:
+        """What `apply_whole` gave, cut in place to the guide's own shares."""
         if np.all(self.sample_shares == 1) and np.all(self.output_shares == 1):
             return whole
         plain = self.apply_whole(job, paths, scored, 0.0)

@@ -27,13 +27,14 @@ def renew(job: Job, tuning: Tuning, block: Block, stop: Event) -> Renewal:
     scored, outputs = ~by_pairs[is_scored].T, paths.outputs[: len(job.outputs)]
 
     # Other weights, or values across a switch, can make a guide worse than none.
-    share = best_share(outputs, outputs - guide.apply_whole(job, paths, scored).outputs)
+    whole = guide.apply_whole(job, paths, scored)
+    share = best_share(outputs, outputs - whole.outputs)
     guide = replace(
         guide,
         sample_shares=np.minimum(guide.sample_shares, share),
         output_shares=np.minimum(guide.output_shares, share),
     )
-    found = guide.apply(job, paths, scored)
+    found = guide.shrunk(whole, job, paths, scored)
     guide = replace(guide, centre=found.outputs.mean(axis=-1))
     if guide.weights.size:
         coefficients, ranges = guide.coefficients.copy(), guide.ranges.copy()
